@@ -1,0 +1,1 @@
+"""Anytime-valid A/B testing that runs inside the warehouse."""

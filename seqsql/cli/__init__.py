@@ -1,0 +1,1 @@
+"""The command line. It parses and calls, and holds no logic."""

@@ -1,0 +1,13 @@
+"""The package's exceptions."""
+
+
+class SeqsqlError(Exception):
+    """Anything that seqsql refuses or cannot do. The message names the cause."""
+
+
+class InputError(SeqsqlError, ValueError):
+    """The data, the spec or an argument is wrong. Exit code 2."""
+
+
+class EngineError(SeqsqlError):
+    """The engine could not be reached, or failed to run a query. Exit code 1."""

@@ -1,0 +1,1 @@
+"""Moments to result rows, in NumPy or in SQL."""

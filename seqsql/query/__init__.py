@@ -1,0 +1,1 @@
+"""Ibis tables to moments, in the engine."""

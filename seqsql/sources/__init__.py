@@ -1,0 +1,1 @@
+"""Files and connections, as typed Ibis tables."""

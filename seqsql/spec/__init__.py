@@ -1,0 +1,1 @@
+"""What the user asks for, validated. Knows no engine."""
