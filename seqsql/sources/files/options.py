@@ -1,0 +1,25 @@
+"""What a caller asks of a reader, and what it gets back."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import ibis
+
+Role = Literal["label", "id", "number", "time", "number_or_time", "auto"]
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    encoding: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    sheet: str | None = None
+    timezone: str = "UTC"  # only for a column that mixes times with and without offsets
+
+
+@dataclass(frozen=True)
+class Selection:
+    sql: str  # one DuckDB SELECT, giving exactly the requested aliases
+    schema: ibis.Schema
+    warnings: tuple[str, ...]
+    portable: bool  # whether `sql` runs in any DuckDB by itself, with no scratch file or registered frame
