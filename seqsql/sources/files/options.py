@@ -5,6 +5,9 @@ from typing import Literal
 
 import ibis
 
+from seqsql.errors import InputError
+from seqsql.text import quoted
+
 Role = Literal["label", "id", "number", "time", "number_or_time", "auto"]
 
 
@@ -15,6 +18,16 @@ class ReadOptions:
     date_format: str | None = None
     sheet: str | None = None
     timezone: str = "UTC"  # only for a column that mixes times with and without offsets
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f'--decimal must be "." or ",", not {quoted(self.decimal)}')
+        try:
+            "".encode(self.encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise InputError(
+                f"unknown --encoding {quoted(self.encoding)}; common ones are utf-8, utf-16 and cp1252"
+            ) from None
 
 
 @dataclass(frozen=True)

@@ -1,68 +1,83 @@
-"""Clean CSV and Parquet files, and frames."""
+"""From requested columns to one typed SELECT."""
 
-import glob
-import uuid
 from collections.abc import Mapping
-from pathlib import Path
 
 import duckdb
 import ibis
-import pandas as pd
-import pyarrow as pa
 from ibis.backends.sql.datatypes import DuckDBType
 
 from seqsql.errors import InputError
+from seqsql.sources.files import roles
 from seqsql.sources.files.options import ReadOptions, Role, Selection
+from seqsql.sources.files.part import Loader
+from seqsql.sources.files.sql import cause, count_if, identifier
+from seqsql.sources.files.table import Table
 
 
 class Reader:
-    def __init__(self, con: duckdb.DuckDBPyConnection, place: str, source: str, portable: bool) -> None:
-        self._con, self.place, self._source, self._portable = con, place, source, portable
-        self._types = {row[0]: row[1] for row in con.execute(f"DESCRIBE FROM {source}").fetchall()}
-        self.names = list(self._types)
+    """An opened file or frame.
+
+    Unless it is `thorough`, it trusts the first rows, and its query raises a `duckdb.Error` at any cell that
+    does not fit them. A thorough reader checks every cell, and explains what it cannot read.
+    """
+
+    def __init__(
+        self,
+        con: duckdb.DuckDBPyConnection,
+        place: str,
+        load: Loader,
+        options: ReadOptions,
+        *,
+        thorough: bool,
+    ) -> None:
+        self.place = place
+        self._con, self._load, self._options, self._thorough = con, load, options, thorough
+        self._parts = load(thorough)
+        self.names = list(self._parts[0].names)
+        # With the names of all files, the message about a missing column can name the file that lacks it.
+        known = {name.casefold() for name in self.names}
+        for name in (name for part in self._parts[1:] for name in part.names):
+            if name.casefold() not in known:
+                known.add(name.casefold())
+                self.names.append(name)
 
     def select(self, columns: Mapping[str, tuple[str, Role]]) -> Selection:
-        items = [f'{self._read(name, role)} AS "{alias}"' for alias, (name, role) in columns.items()]
-        sql = f"SELECT {', '.join(items)} FROM {self._source}"
-        rows = self._con.execute(f"DESCRIBE {sql}").fetchall()
-        schema = ibis.schema({row[0]: DuckDBType.from_string(row[1]) for row in rows})
-        return Selection(sql, schema, (), self._portable)
+        """Read each (name, role) under its alias."""
+        try:
+            return self._select(columns)
+        except (duckdb.InterruptException, duckdb.OutOfMemoryException):
+            raise
+        except duckdb.Error as error:
+            if self._thorough:
+                raise InputError(f"cannot read {self.place}: {cause(error)}") from error
+        # A look at a whole column ran into a flaw of the file beyond its first rows.
+        self._parts, self._thorough = self._load(True), True
+        return self.select(columns)
 
-    def _read(self, name: str, role: Role) -> str:
-        column = '"' + name.replace('"', '""') + '"'
-        if self._types[name] != "VARCHAR" and not self._types[name].startswith("ENUM"):
-            return column
-        text = f"NULLIF(TRIM(CAST({column} AS VARCHAR)), '')"
-        if role in ("label", "id"):
-            return text
-        kinds = {"number": ["DOUBLE"], "time": ["TIMESTAMP"]}.get(role, ["DOUBLE", "TIMESTAMP"])
-        for kind in kinds:
-            misfits = (
-                f"SELECT 1 FROM {self._source} WHERE {text} NOTNULL AND TRY_CAST({text} AS {kind}) ISNULL"
-            )
-            if not self._con.execute(f"{misfits} LIMIT 1").fetchall():
-                return f"CAST({text} AS {kind})"
-        if role == "auto":
-            return text
-        raise InputError(f"column {column} in {self.place} does not hold {role}s")
-
-
-def open_file(
-    con: duckdb.DuckDBPyConnection, path: str, options: ReadOptions, scratch: Path, *, thorough: bool
-) -> Reader:
-    if not glob.glob(path):
-        raise InputError(f"no file {path}")
-    literal = "'" + path.replace("'", "''") + "'"
-    if path.endswith(".parquet"):
-        return Reader(con, path, f"read_parquet({literal})", True)
-    return Reader(con, path, f"read_csv({literal}, all_varchar = true, header = true)", True)
-
-
-def open_frame(
-    con: duckdb.DuckDBPyConnection, frame: object, options: ReadOptions, *, thorough: bool
-) -> Reader:
-    name = f"seqsql_frame_{uuid.uuid4().hex}"
-    if hasattr(frame, "collect_schema") and hasattr(frame, "collect"):
-        frame = frame.collect()
-    con.register(name, frame if isinstance(frame, pd.DataFrame) else pa.table(frame))
-    return Reader(con, "the table", name, False)
+    def _select(self, columns: Mapping[str, tuple[str, Role]]) -> Selection:
+        names = list(dict.fromkeys(name for name, _ in columns.values()))
+        table = Table(self._con, self.place, self._parts, names)
+        named = dict(zip(names, table.columns, strict=True))
+        guesses = {
+            (name, role): roles.guess(named[name], role, self._options)
+            for name, role in dict.fromkeys(columns.values())
+        }
+        guessed = {key: reading for key, reading in guesses.items() if reading}
+        if self._thorough:
+            # One scan clears the columns that are not to blame. It also reads those that cannot misfit, in
+            # case the file itself is damaged.
+            checks = [count_if(reading.misfit) for reading in guessed.values()]
+            [counts] = table.fetch([*checks, *(f"MAX(HASH({column.raw}))" for column in table.columns)])
+            guessed = {
+                key: guessed[key] for key, misfits in zip(guessed, counts, strict=False) if not misfits
+            }
+        readings = {
+            (name, role): guessed.get((name, role)) or roles.survey(named[name], role, self._options)
+            for name, role in guesses
+        }
+        items = [f"{readings[key].strict(key[0])} AS {identifier(alias)}" for alias, key in columns.items()]
+        types = {alias: DuckDBType.from_string(readings[key].type) for alias, key in columns.items()}
+        warnings = [warning for part in self._parts for warning in part.warnings]
+        warnings += [warning for reading in readings.values() for warning in reading.warnings]
+        portable = all(part.portable for part in self._parts)
+        return Selection(table.select(items), ibis.schema(types), tuple(dict.fromkeys(warnings)), portable)

@@ -1,0 +1,131 @@
+"""In-memory tables. Only the columns that are asked for are handed to DuckDB, as Arrow."""
+
+import contextlib
+import sys
+import uuid
+import weakref
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import duckdb
+import pandas as pd
+import pyarrow as pa
+
+from seqsql.errors import InputError
+from seqsql.sources.files.part import Field, Part, Scan, column_name
+from seqsql.text import inert
+
+Take = Callable[[Sequence[int]], list[Any]]  # from positions to Arrow arrays
+
+# What each stream held in the first pass. It may have nothing left for the second.
+_drained: dict[int, pa.Table] = {}
+
+
+class Frame(Part):
+    place = "the table"
+
+    def __init__(self, con: duckdb.DuckDBPyConnection, frame: Any, *, again: bool) -> None:
+        self._con = con
+        self._scans: dict[tuple[int, ...], Scan] = {}
+        polars = sys.modules.get("polars")
+        if isinstance(frame, pd.DataFrame):
+            names, self._take = _from_pandas(frame)
+        elif polars and isinstance(frame, polars.DataFrame | polars.LazyFrame):
+            names, self._take = _from_polars(polars, frame.lazy())
+        elif hasattr(frame, "__arrow_c_stream__"):
+            names, self._take = _from_arrow(frame, again=again)
+        else:
+            raise InputError(
+                f"cannot read a {type(frame).__name__}; give a path or an Ibis, pandas, Polars or Arrow table"
+            )
+        self.names = [column_name(name) for name in names]
+
+    def scan(self, positions: Sequence[int]) -> Scan:
+        key = tuple(positions)
+        if key not in self._scans:
+            try:
+                arrays = [_readable(array) for array in self._take(positions)]
+            except pa.ArrowException as error:
+                raise InputError(f"cannot read {self.place}: {inert(str(error))}") from None
+            name = f"seqsql_frame_{uuid.uuid4().hex}"
+            self._con.register(name, pa.table(arrays, names=[f"f{position}" for position in positions]))
+            described = self._con.execute(f"DESCRIBE {name}").fetchall()
+            fields = (
+                Field(row[0], row[1], pa.types.is_dictionary(array.type))
+                for row, array in zip(described, arrays, strict=True)
+            )
+            self._scans[key] = Scan(name, "", tuple(fields))
+        return self._scans[key]
+
+
+def _from_pandas(frame: pd.DataFrame) -> tuple[list[object], Take]:
+    # A named index is a column to its owner, as after groupby.
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+
+    def column(position: int) -> pd.Series:
+        if position < frame.shape[1]:
+            return frame.iloc[:, position]
+        return pd.Series(frame.index.get_level_values(levels[position - frame.shape[1]]))
+
+    return [*frame.columns, *levels], lambda positions: [_series_to_arrow(column(at)) for at in positions]
+
+
+def _series_to_arrow(series: pd.Series) -> Any:
+    values = series.cat.categories if isinstance(series.dtype, pd.CategoricalDtype) else series
+    kind = pd.api.types.infer_dtype(values, skipna=True)
+    # Arrow gives mixed objects the type of the first, which drops times of day and offsets.
+    mixed = values.dtype == object and kind not in (
+        "string",
+        "boolean",
+        "integer",
+        "floating",
+        "decimal",
+        "bytes",
+    )
+    if not (mixed and kind != "mixed-integer-float") and kind not in ("period", "interval"):
+        with contextlib.suppress(pa.ArrowException, OverflowError, TypeError):
+            return pa.array(series, from_pandas=True)
+    return _as_text(None if absent else value for value, absent in zip(series, series.isna(), strict=True))
+
+
+def _from_polars(polars: Any, frame: Any) -> tuple[list[object], Take]:
+    def take(positions: Sequence[int]) -> list[Any]:
+        columns = frame.select(polars.nth(list(positions))).collect().get_columns()
+        # Arrow has neither Python objects nor 128-bit integers.
+        return [
+            _as_text(column) if str(column.dtype) in ("Object", "Int128", "UInt128") else column.to_arrow()
+            for column in columns
+        ]
+
+    return frame.collect_schema().names(), take
+
+
+def _from_arrow(frame: Any, *, again: bool) -> tuple[list[object], Take]:
+    if isinstance(frame, pa.Table):
+        table = frame
+    elif again and id(frame) in _drained:
+        table = _drained[id(frame)]
+    else:
+        try:
+            table = pa.RecordBatchReader.from_stream(frame).read_all()
+        except pa.ArrowException as error:
+            raise InputError(
+                f"cannot read a {type(frame).__name__} as a table: {inert(str(error))}"
+            ) from None
+        with contextlib.suppress(TypeError):  # not every object can be watched
+            weakref.finalize(frame, _drained.pop, id(frame), None)
+            _drained[id(frame)] = table
+    return table.column_names, lambda positions: [table.column(position) for position in positions]
+
+
+def _as_text(values: Iterable[object]) -> Any:
+    return pa.array([None if value is None else str(value) for value in values], pa.large_string())
+
+
+def _readable(array: Any) -> Any:
+    """The array, in a type that DuckDB takes."""
+    if pa.types.is_null(array.type):
+        return array.cast(pa.string())
+    if pa.types.is_float16(array.type) or pa.types.is_decimal256(array.type):
+        return array.cast(pa.float64())
+    return array

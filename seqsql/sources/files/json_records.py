@@ -1,0 +1,79 @@
+"""JSON Lines, and a JSON list of objects."""
+
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import duckdb
+
+from seqsql.errors import InputError
+from seqsql.sources.files.decoding import Text
+from seqsql.sources.files.part import Field, Part, Scan, column_name
+from seqsql.sources.files.paths import scratch_file
+from seqsql.sources.files.sql import cause, identifier, struct
+from seqsql.text import quoted
+
+
+def json_layout(text: Text) -> str | None:
+    """DuckDB's name for the way the objects are laid out, if the text is JSON."""
+    with text.open() as stream:
+        head = stream.read(4096)
+    if re.match(r'\s*\{\s*["}]', head):
+        return "newline_delimited"
+    return "array" if re.match(r"\s*\[\s*[{\]]", head) else None
+
+
+class JsonRecords(Part):
+    def __init__(self, con: duckdb.DuckDBPyConnection, text: Text, layout: str, scratch: Path) -> None:
+        self.place, self.warnings, self._text, self._layout = text.place, text.warnings, text, layout
+        with text.file.open("rb") as stream:
+            head = stream.read(4096)
+        # DuckDB takes neither a byte-order mark nor old Mac line ends.
+        regular = text.compression == "none" and head.isascii() and not re.search(rb"\r[^\n]", head)
+        self.portable = text.encoding == "utf-8" and regular
+        self.file = text.file if self.portable else self._utf8_copy(scratch)
+        self._arguments = f"format = '{layout}', compression = 'uncompressed', hive_partitioning = FALSE"
+
+        # Writers leave out empty values, so a key may first appear in the last object.
+        objects = Scan("READ_JSON_OBJECTS", self._arguments, ()).clauses([self.file])
+        keys = (
+            "CASE WHEN STARTS_WITH(json, '{') THEN JSON_KEYS(json) ELSE ERROR('an item is not an object') END"
+        )
+        query = f"SELECT DISTINCT UNNEST(keys) FROM (SELECT DISTINCT {keys} AS keys {objects}) ORDER BY 1"
+        try:
+            self._keys = [key for (key,) in con.execute(query).fetchall() if key]
+        except duckdb.InvalidInputException as error:
+            raise InputError(self._fault() or f"{self.place} is not valid JSON: {cause(error)}") from None
+        if not self._keys:
+            raise InputError(f"{self.place} is empty")
+        self.names = [column_name(key) for key in self._keys]
+
+    def scan(self, positions: Sequence[int]) -> Scan:
+        keys = [self._keys[position] for position in positions]
+        arguments = f"{self._arguments}, records = 'true', columns = {struct(keys, 'JSON')}"
+        return Scan("READ_JSON", arguments, tuple(Field(identifier(key), "JSON") for key in keys))
+
+    def locate(self, position: int, cell: str, row: int) -> str:
+        return f"record {row:,}"
+
+    def _utf8_copy(self, scratch: Path) -> Path:
+        copy = scratch_file(scratch, self._text.file, "json")
+        with self._text.open() as source, copy.open("w", encoding="utf-8", newline="\n") as target:
+            while chunk := source.read(1 << 20):
+                target.write(chunk.replace("\r", "\n"))
+        return copy
+
+    def _fault(self) -> str | None:
+        """DuckDB's own line numbers are off by one or more."""
+        if self._layout == "array":
+            return None
+        with self._text.open() as stream:
+            for row, line in enumerate(stream, 1):
+                try:
+                    if not line.strip() or isinstance(json.loads(line), dict):
+                        continue
+                except ValueError:
+                    pass
+                return f"{self.place}, row {row:,} is not one whole JSON object: {quoted(line.strip())}"
+        return None

@@ -1,0 +1,63 @@
+"""Labels and ids, which stay as they are written."""
+
+from seqsql.errors import InputError
+from seqsql.sources.files.sql import count_if, matches
+from seqsql.sources.files.table import Column, Reading
+from seqsql.text import counted, listed
+
+# As ids, these would merge all rows without one into a single unit.
+_MARKER = r"NA|N/A|#N/A|<NA>|NULL|null|None|NaN|nan|\\N"
+# What a spreadsheet makes of a long id. The plus sign tells it from a hash such as 12e45.
+_ROUNDED = r"\d(?:[.,]\d+)?[eE]\+[1-9]\d"
+# From these sizes on, neighbouring whole numbers become the same float.
+_EXACT_BELOW = {"FLOAT": 2**24, "DOUBLE": 2**53}
+
+
+def label(column: Column) -> Reading:
+    if column.is_text or column.categorical:
+        return Reading("VARCHAR", column.text)
+    if column.type in _EXACT_BELOW:
+        return Reading(column.type, f"CASE WHEN NOT ISNAN({column.raw}) THEN {column.raw} END")
+    return Reading(column.type, column.raw)
+
+
+def guess_id(column: Column) -> Reading | None:
+    reading = label(column)
+    if column.type == "JSON":
+        return None
+    if reading.type == "VARCHAR":
+        odd = matches(column.text, f"{_MARKER}|{_ROUNDED}")
+    elif column.type in _EXACT_BELOW:
+        odd = _rounded(column)
+    else:
+        return reading
+    return Reading(
+        reading.type, f"CASE WHEN NOT ({odd}) THEN {reading.value} END", f"{reading.value} IS NULL"
+    )
+
+
+def survey_id(column: Column) -> Reading:
+    text, marker = column.text, matches(column.text, _MARKER)
+    [(rounded, absent, markers)] = column.table.fetch(
+        [count_if(_rounded(column)), count_if(marker), f"LIST(DISTINCT {text}) FILTER (WHERE {marker})"]
+    )
+    if rounded:
+        raise InputError(
+            f"{column.table.first(column, _rounded(column))} is an id that was rounded like a number, "
+            "so different units may share it; export the ids again as text"
+        )
+    reading = label(column)
+    if reading.type != "VARCHAR" or not absent:
+        return reading
+    warning = (
+        f"{column.title} has {listed(sorted(markers))} in {counted(absent, 'row')}, read as having no id"
+    )
+    return Reading("VARCHAR", f"CASE WHEN NOT {marker} THEN {text} END", warnings=(warning,))
+
+
+def _rounded(column: Column) -> str:
+    if column.type in _EXACT_BELOW:
+        return f"NOT ISNAN({column.raw}) AND ABS({column.raw}) >= {_EXACT_BELOW[column.type]}"
+    # JSON's numbers come back as 1.2e19, or as 12000000000000000.0.
+    stored = matches(f"CAST({column.raw} AS VARCHAR)", r"\d(\.\d+)?e\d\d|\d{16,}\.0")
+    return matches(column.text, _ROUNDED) + (f" OR {stored}" if column.type == "JSON" else "")

@@ -1,0 +1,165 @@
+"""Numbers as people write them."""
+
+from seqsql.errors import InputError
+from seqsql.sources.files.options import ReadOptions
+from seqsql.sources.files.sql import count_if, fits, literal, literals, matches
+from seqsql.sources.files.table import MISSING, Column, Reading, Survey, is_missing
+from seqsql.text import listed, quoted
+
+_TRUE = ("true", "yes", "t", "y", "wahr", "vrai", "verdadero")
+_FALSE = ("false", "no", "f", "n", "falsch", "faux", "falso")
+_NOT_FINITE = "(?i)nan|[+-]?inf(inity)?"
+
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+_PLAIN = rf"-?(?:\d+\.?\d*|\.\d+){_EXPONENT}"
+# All plain numbers but those such as 1.250, whose point might separate thousands.
+_CERTAIN = rf"-?(?:\d+(?:\.\d{{0,2}}|\.\d{{4,}})?|(?:0|\d{{4,}})\.\d{{3}}){_EXPONENT}"
+
+_GAP = "[ \u00a0\u202f\u2009]"
+_MINUS = "-\u2212\u2013"
+_APOSTROPHE = "['\u2019]"
+_CURRENCY = (
+    "(?:(?:US|CA|AU|NZ|HK|MX|[ACRS])?[$]|[¢£¥\u20a0-\u20bf\uffe5円元]|kr[.]?|zł|Kč|Ft|"
+    "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|RUB|TRY|ZAR|KRW|SGD|HKD)"
+)
+_UNIT = f"%|{_CURRENCY}"
+_OTHER = {".": ",", ",": "."}
+_CALLED = {".": "point", ",": "comma"}
+
+
+def _written(mark: str) -> str:
+    """The pattern of a number with this decimal mark."""
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:(?:[{_OTHER[mark]}]\d{{3}})+|(?:(?:{_GAP}|{_APOSTROPHE})\d{{3}})+)"
+    if mark == ".":
+        whole += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # lakhs and crores
+    amount = rf"(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)"
+    sign, before, after = f"[{_MINUS}+]?", f"{_CURRENCY}{_GAP}*", f"{_GAP}*(?:%|{_CURRENCY})"
+    return (
+        f"{sign}{amount}(?:{_EXPONENT}|{after})|{sign}{before}{amount}|{before}{sign}{amount}"
+        rf"|\((?:{before})?{amount}\)|\({amount}{after}\)|{before}\({amount}\)"
+    )
+
+
+_WRITTEN = {mark: _written(mark) for mark in ".,"}
+
+
+def looks_numeric(cell: str) -> bool:
+    return any(fits(cell, pattern) for pattern in (*_WRITTEN.values(), _NOT_FINITE))
+
+
+def guess(column: Column, options: ReadOptions, *, words: bool = True) -> Reading | None:
+    """The fast reading of plain numbers, if the sample holds nothing else."""
+    if column.type != "VARCHAR":
+        return None
+    cells = [cell for cell in column.sample() if not fits(cell, _NOT_FINITE)]
+    cells = [cell for cell in cells if not (words and cell.lower() in _TRUE + _FALSE)]
+    if options.decimal == ",":
+        pattern = r"-?\d+"
+    elif options.decimal == "." or any("." in cell and fits(cell, _CERTAIN) for cell in cells):
+        pattern = _PLAIN
+    else:
+        pattern = _CERTAIN
+    if not all(fits(cell, pattern) for cell in cells):
+        return None
+    raw = column.raw
+    value = f"CASE WHEN {matches(raw, pattern)} THEN CAST({raw} AS DOUBLE) {_named(raw, words)} END"
+    return Reading("DOUBLE", value, is_missing(raw))
+
+
+def survey(column: Column, options: ReadOptions, *, words: bool = True) -> Survey:
+    text, missing = column.text, is_missing(column.text)
+    values = {mark: _value(column, mark, words) for mark in options.decimal or ".,"}
+    stored = _stored(column)
+    [(filled, unclear, has_unit, *fitting)] = column.table.fetch(
+        [
+            count_if(f"NOT ({missing})"),
+            f"MIN({text}) FILTER (WHERE REGEXP_MATCHES({text}, '\\d[.,]\\d') AND NOT ({stored}))",
+            f"BOOL_OR(REGEXP_MATCHES({text}, {literal(_UNIT)}))",
+            *(f"COUNT({value})" for value in values.values()),
+        ]
+    )
+    counts = dict(zip(values, fitting, strict=True))
+    mark = max(counts, key=counts.__getitem__)
+    warnings: tuple[str, ...] = ()
+    if fitting == [filled, filled] and unclear is not None:
+        mark, warnings = _settle(column, unclear)
+    if counts[mark] == filled and has_unit:
+        _check_units(column, values[mark])
+    problem = "is not a number"
+    if options.decimal or len(set(fitting)) > 1:
+        source = "as --decimal says" if options.decimal else "like the other cells (see --decimal)"
+        problem += f" with a decimal {_CALLED[mark]}, {source}"
+    problem += "; correct it, or leave the cell empty"
+    return Survey(Reading("DOUBLE", values[mark], missing, warnings), counts[mark], filled, problem)
+
+
+def _named(text: str, words: bool) -> str:
+    cases = f"WHEN {matches(text, _NOT_FINITE)} THEN CAST({text} AS DOUBLE)"
+    if words:
+        return (
+            f"WHEN LOWER({text}) IN ({literals(_TRUE)}) THEN 1 "
+            f"WHEN LOWER({text}) IN ({literals(_FALSE)}) THEN 0 {cases}"
+        )
+    return cases
+
+
+def _stored(column: Column) -> str:
+    """Whether the cell is a number in the file itself, so that no decimal mark applies."""
+    return matches(f"CAST({column.raw} AS VARCHAR)", _PLAIN) if column.type == "JSON" else "FALSE"
+
+
+def _value(column: Column, mark: str, words: bool) -> str:
+    text = column.text
+    signed = f"TRANSLATE({text}, '{_MINUS}(', '----')"
+    bare = f"REGEXP_REPLACE({signed}, {literal(f'{_CURRENCY}|[^0-9eE{mark}-]')}, '', 'g')"
+    # Shifting the exponent keeps 12.3% exactly 0.123, as dividing would not.
+    percent = f"CASE WHEN CONTAINS({text}, '%') THEN 'e-2' ELSE '' END"
+    simple = matches(text, rf"-?\d+([{mark}]\d+)?")
+    return (
+        f"CASE WHEN {_stored(column)} OR {simple} THEN CAST(REPLACE({text}, ',', '.') AS DOUBLE) "
+        f"WHEN {matches(text, _WRITTEN[mark])} "
+        f"THEN TRY_CAST(REPLACE({bare}, ',', '.') || {percent} AS DOUBLE) "
+        f"{_named(text, words)} END"
+    )
+
+
+def _settle(column: Column, example: str) -> tuple[str, tuple[str, ...]]:
+    """The decimal mark of a column in which every separator is followed by three digits."""
+    witnesses = {}
+    for name, cells in column.table.neighbours():
+        filled = [cell for cell in cells if cell.lower() not in MISSING and not fits(cell, _NOT_FINITE)]
+        marks = [mark for mark, pattern in _WRITTEN.items() if all(fits(cell, pattern) for cell in filled)]
+        if len(marks) == 1:
+            witnesses[marks[0]] = name
+    bare = "," not in example and column.table.bare_between_commas(column, example)
+    if bare and list(witnesses) == ["."]:
+        return ".", ()
+    if len(witnesses) == 1:
+        [(mark, name)] = witnesses.items()
+        reason = f", like column {quoted(name)}"
+    elif bare:
+        mark, reason = ".", ""
+    else:
+        raise InputError(
+            f"{column.title} is ambiguous: the separator in {quoted(example)} could mark decimals or "
+            'thousands; say which sign marks decimals, with --decimal "." or --decimal ","'
+        )
+    return mark, (
+        f"{column.title} has numbers such as {quoted(example)}, which were read with a decimal "
+        f'{_CALLED[mark]}{reason}; if that is wrong, set --decimal "{_OTHER[mark]}"',
+    )
+
+
+def _check_units(column: Column, value: str) -> None:
+    """Refuse dollars among euros, and 15 among percentages: it might mean 15% or 1500%."""
+    unit = f"REGEXP_EXTRACT({column.text}, {literal(_UNIT)})"
+    counted = f"ISFINITE({value}) AND {value} <> 0"
+    found = column.table.fetch([f"DISTINCT {unit}"], f"WHERE {counted} ORDER BY 1")
+    units = [name for (name,) in found]
+    signs = [name for name in units if name]
+    if len(signs) > 1:
+        cell = column.table.first(column, f"{counted} AND {unit} = {literal(signs[1])}")
+        raise InputError(f"{cell} is in a column that mixes {listed(signs)}; convert them to one unit")
+    if units == ["", "%"]:
+        cell = column.table.first(column, f"{counted} AND {unit} = ''")
+        raise InputError(f"{cell} has no percent sign, as other cells do; write them all in one way")

@@ -1,0 +1,72 @@
+"""Telling a file's format by its content, as names are often wrong."""
+
+import re
+from pathlib import Path
+
+import duckdb
+
+from seqsql.errors import InputError
+from seqsql.sources.files.decoding import decoded, explaining_damage, start, unpacked
+from seqsql.sources.files.delimited import Delimited
+from seqsql.sources.files.frames import Frame
+from seqsql.sources.files.json_records import JsonRecords, json_layout
+from seqsql.sources.files.options import ReadOptions
+from seqsql.sources.files.parquet import Layouts, Parquet
+from seqsql.sources.files.part import Part
+from seqsql.sources.files.paths import expand
+from seqsql.sources.files.reader import Reader
+from seqsql.sources.files.sql import cause
+from seqsql.sources.files.workbook import Sheet
+from seqsql.text import inert
+
+_UNREAD = {
+    rb"\xd0\xcf\x11\xe0": "an old .xls workbook, or has a password; save it as xlsx or CSV",
+    rb"SQLite format 3|(?s:.{8})DUCK.\0": "a database; give it with --connect, and name a table",
+    rb"(?i)\s*<(!doctype html|html)": "a web page, not a table; the download may have failed",
+    rb"%PDF-": "a PDF document, not a table",
+}
+
+
+def open_file(
+    con: duckdb.DuckDBPyConnection, path: str, options: ReadOptions, scratch: Path, *, thorough: bool
+) -> Reader:
+    """Open a file, a glob, or a folder of Parquet files."""
+    layouts: Layouts = {}
+
+    def open_part(place: str, file: Path, thorough: bool) -> Part:
+        magic = start(file)
+        if magic.startswith(b"PAR1") or file.suffix.lower() == ".parquet":
+            return Parquet(con, place, file, layouts)
+        if magic.startswith(b"PK\x03\x04"):
+            return Sheet(place, file, options.sheet, scratch)
+        for mark, what in _UNREAD.items():
+            if re.match(mark, magic):
+                raise InputError(f"{place} is {what}")
+        text = decoded(place, file, options.encoding)
+        if layout := json_layout(text):
+            return JsonRecords(con, text, layout, scratch)
+        return Delimited(con, text, scratch, thorough=thorough)
+
+    def load(thorough: bool) -> list[Part]:
+        with explaining_damage(inert(path)):
+            files = expand(path, scratch)
+        parts = []
+        for place, file in files:
+            try:
+                with explaining_damage(place):
+                    part = open_part(place, unpacked(place, file, scratch), thorough)
+            except duckdb.Error as error:
+                raise InputError(f"cannot read {place}: {cause(error)}") from None
+            part.portable = part.portable and part.file == file and file.parent != scratch
+            parts.append(part)
+        return parts
+
+    return Reader(con, inert(path), load, options, thorough=thorough)
+
+
+def open_frame(
+    con: duckdb.DuckDBPyConnection, frame: object, options: ReadOptions, *, thorough: bool
+) -> Reader:
+    """Open a pandas or Polars frame, or anything that gives an Arrow stream."""
+    part = Frame(con, frame, again=thorough)
+    return Reader(con, part.place, lambda _: [part], options, thorough=thorough)

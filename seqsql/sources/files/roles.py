@@ -1,0 +1,118 @@
+"""Which reading a column gets, for what it is needed for."""
+
+from dataclasses import replace
+
+from seqsql.errors import InputError
+from seqsql.sources.files import labels, numbers, times
+from seqsql.sources.files.options import ReadOptions, Role
+from seqsql.sources.files.sql import count_if, fits, matches
+from seqsql.sources.files.table import Column, Reading, is_missing
+
+_BOOLEAN = "(?i)true|false|yes|no"
+# Digits that would change as a number: 01 is not 1, and a double holds 15 digits.
+_CODE = r"0\d+|-?\d{16,}"
+
+
+def guess(column: Column, role: Role, options: ReadOptions) -> Reading | None:
+    """What the column's type or first rows suggest. It fits no cell that would speak against it."""
+    if column.type.endswith("]") or column.type.startswith(("STRUCT", "MAP", "UNION")):
+        if role != "auto":
+            raise InputError(f"{column.title} holds lists or records; it needs one value in each row")
+    elif role == "label":
+        return labels.label(column)
+    elif role == "id":
+        return labels.guess_id(column)
+    if not column.is_text:
+        return _typed(column, role, options)
+    if role == "number":
+        return numbers.guess(column, options)
+    if role == "time":
+        return times.guess(column, options)
+    return _guess_any(column, options) if role == "auto" else None
+
+
+def survey(column: Column, role: Role, options: ReadOptions) -> Reading:
+    """The reading that fits every cell."""
+    if role == "id":
+        return labels.survey_id(column)
+    if role == "auto":
+        return _survey_any(column, options)
+    found = numbers.survey(column, options) if role == "number" else times.survey(column, options)
+    if role == "number_or_time" and not (found.complete and found.filled):
+        if column.is_numeric:
+            return Reading(column.type, column.raw)
+        found = max(numbers.survey(column, options, words=False), found, key=lambda each: each.fitting)
+        if not found.fitting:
+            found = replace(found, problem="is neither a number nor a time (see --date-format)")
+    if found.complete:
+        return found.reading
+    others = found.filled - found.fitting - 1
+    more = f" ({others:,} more like it)" if others else ""
+    raise InputError(f"{column.table.first(column, found.reading.misfit)} {found.problem}{more}")
+
+
+def _typed(column: Column, role: Role, options: ReadOptions) -> Reading | None:
+    is_time = column.type == "DATE" or column.type.startswith("TIMESTAMP")
+    if is_time and role != "number":
+        if column.type.startswith("TIMESTAMP_"):
+            return Reading("TIMESTAMP", f"CAST({column.raw} AS TIMESTAMP)")
+        return Reading(column.type, column.raw)
+    if role == "auto" or (role == "number" and (column.is_numeric or column.type == "BOOLEAN")):
+        return Reading(column.type, column.raw)
+    if column.is_numeric:
+        return times.guess(column, options) if role == "time" else None
+    wanted = {"number": "numbers", "time": "dates or times"}.get(role, "numbers or times")
+    raise InputError(f"{column.title} has the type {column.type}, but must hold {wanted}")
+
+
+def _guess_any(column: Column, options: ReadOptions) -> Reading | None:
+    cells = [cell.strip() for cell in column.sample(times.NO_TIME)]
+    if not cells or column.type == "JSON":
+        return None
+    if all(fits(cell, _BOOLEAN) for cell in cells):
+        return _boolean(column)
+    if reading := numbers.guess(column, options, words=False):
+        if any(fits(cell, _CODE) for cell in cells):
+            return labels.label(column)
+        return replace(reading, value=f"CASE WHEN NOT {matches(column.raw, _CODE)} THEN {reading.value} END")
+    if reading := times.guess(column, options, epochs=False):
+        return reading
+    few = [cell for cell in sorted(cells)[:: len(cells) // 50 + 1] if cell.lower() not in times.NO_TIME]
+    if few and not any(numbers.looks_numeric(cell) or times.looks_timely(cell, options) for cell in few):
+        return labels.label(column)
+    return None
+
+
+def _survey_any(column: Column, options: ReadOptions) -> Reading:
+    boolean, text = _boolean(column), labels.label(column)
+    [(filled, booleans, codes)] = column.table.fetch(
+        [
+            count_if(f"NOT ({boolean.missing})"),
+            f"COUNT({boolean.value})",
+            count_if(matches(column.text, _CODE)),
+        ]
+    )
+    if booleans == filled:
+        return boolean if filled else text
+    if codes and not options.date_format:
+        return text
+    surveys = [] if codes else [numbers.survey(column, options, words=False)]
+    if not any(found.complete for found in surveys):
+        surveys.append(times.survey(column, options))
+    if surveys[-1].complete:
+        return surveys[-1].reading
+    for found in surveys:
+        # Text compares letter by letter, so that 9 > 10.
+        if found.fitting > found.filled / 2:
+            cell = column.table.first(column, found.reading.misfit)
+            kind = "number" if found.reading.type == "DOUBLE" else "time"
+            return replace(
+                text, warnings=(f"{cell} is not a {kind}, so `where` compares that column as text",)
+            )
+    return text
+
+
+def _boolean(column: Column) -> Reading:
+    text = column.text
+    value = f"CASE WHEN {matches(text, _BOOLEAN)} THEN LOWER({text}) IN ('true', 'yes') END"
+    return Reading("BOOLEAN", value, is_missing(text))

@@ -1,0 +1,43 @@
+"""Pieces of DuckDB SQL."""
+
+import re
+from collections.abc import Iterable
+
+import duckdb
+
+from seqsql.text import inert
+
+
+def literal(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def literals(texts: Iterable[str]) -> str:
+    return ", ".join(map(literal, texts))
+
+
+def identifier(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def struct(names: Iterable[str], type_: str) -> str:
+    return "{" + ", ".join(f"{literal(name)}: '{type_}'" for name in names) + "}"
+
+
+def matches(text: str, pattern: str) -> str:
+    return f"REGEXP_FULL_MATCH({text}, {literal(pattern)})"
+
+
+def fits(cell: str, pattern: str) -> bool:
+    """The Python twin of `matches`. DuckDB's digits are ASCII only."""
+    return re.fullmatch(pattern, cell, re.ASCII) is not None
+
+
+def count_if(condition: str) -> str:
+    return f"COUNT(*) FILTER (WHERE {condition})"
+
+
+def cause(error: duckdb.Error) -> str:
+    """DuckDB's complaint, without its advice on options that our users cannot set."""
+    first = str(error).split("\n")[0].split(" Error: ", 1)[-1]
+    return inert(re.split(r"\s*Try ", first)[0][:300])

@@ -1,0 +1,205 @@
+"""The requested columns of all parts, stacked, and the questions one can ask about their cells."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import duckdb
+
+from seqsql.errors import InputError
+from seqsql.sources.files.part import Field, Part, Scan
+from seqsql.sources.files.sql import literal, literals, matches
+from seqsql.text import quoted, resolve
+
+# How R, pandas, Excel and databases write a missing value. A dash is not here: to accountants it means 0.
+MISSING = ("", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n")
+
+_NUMERIC = re.compile(r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|DECIMAL\(\d+, ?\d+\)")
+_SPACE = r"[\s\pZ\x00\x{200b}\x{feff}]+"
+_SAMPLE = 1000  # rows
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One way to read a column."""
+
+    type: str
+    value: str  # NULL for a cell that does not fit
+    missing: str | None = None  # when NULL is the right value; None if it always is
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def misfit(self) -> str:
+        return f"({self.value}) IS NULL AND NOT ({self.missing})" if self.missing else "FALSE"
+
+    def strict(self, name: str) -> str:
+        if self.missing is None:
+            return self.value
+        complaint = literal(f"a cell of {quoted(name)} does not fit the rest")
+        return f"COALESCE({self.value}, CASE WHEN {self.missing} THEN NULL ELSE ERROR({complaint}) END)"
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The reading that suits a whole column best."""
+
+    reading: Reading
+    fitting: int
+    filled: int
+    problem: str  # with a cell that does not fit
+
+    @property
+    def complete(self) -> bool:
+        return self.fitting == self.filled
+
+
+def is_missing(text: str, markers: Sequence[str] = MISSING) -> str:
+    return f"{text} IS NULL OR LOWER({text}) IN ({literals(markers)})"
+
+
+@dataclass(frozen=True)
+class Column:
+    table: "Table"
+    index: int
+    name: str
+    type: str
+    categorical: bool
+
+    @property
+    def raw(self) -> str:
+        return f"cell_{self.index}"
+
+    @property
+    def text(self) -> str:
+        """The cell as trimmed text, or NULL if that is empty."""
+        return f"text_{self.index}"
+
+    @property
+    def is_text(self) -> bool:
+        return self.type in ("VARCHAR", "JSON")
+
+    @property
+    def is_numeric(self) -> bool:
+        return bool(_NUMERIC.fullmatch(self.type))
+
+    @property
+    def title(self) -> str:
+        return f"column {quoted(self.name)} of {self.table.place}"
+
+    def sample(self, markers: Sequence[str] = MISSING) -> list[str]:
+        """The distinct values in the first rows."""
+        return [cell for cell in self.table.sample[self.index] if cell.lower() not in markers]
+
+    def trimmed(self) -> str:
+        text = f"JSON_EXTRACT_STRING({self.raw}, '$')" if self.type == "JSON" else self.raw
+        if not self.is_text:
+            return rf"REGEXP_REPLACE(CAST({text} AS VARCHAR), '\.0+$', '')"
+        # An accent can be stored in two ways that look the same. Most cells need neither step, and skip both.
+        tidy = f"NULLIF(NFC_NORMALIZE(REGEXP_REPLACE({text}, '^{_SPACE}|{_SPACE}$', '', 'g')), '')"
+        return f"CASE WHEN {matches(text, '[!-~]([ -~]*[!-~])?')} THEN {text} ELSE {tidy} END"
+
+
+class Table:
+    def __init__(
+        self, con: duckdb.DuckDBPyConnection, place: str, parts: Sequence[Part], names: Sequence[str]
+    ) -> None:
+        self._con, self.place, self.parts = con, place, parts
+        self._positions = [
+            [part.names.index(resolve(name, part.names, "column", part.place)) for name in names]
+            for part in parts
+        ]
+        self._scans = [part.scan(at) for part, at in zip(parts, self._positions, strict=True)]
+        self.columns = []
+        for index, name in enumerate(names):
+            fields = [scan.fields[index] for scan in self._scans]
+            self.columns.append(Column(self, index, name, _common_type(fields), fields[0].categorical))
+
+    def select(self, items: Sequence[str], rest: str = "") -> str:
+        groups: dict[Scan, list[Part]] = {}
+        for scan, part in zip(self._scans, self.parts, strict=True):
+            groups.setdefault(scan, []).append(part)
+        cells = " UNION ALL ".join(self._cells(scan, parts) for scan, parts in groups.items())
+        return self._over(cells, items, rest)
+
+    def fetch(self, items: Sequence[str], rest: str = "") -> list[tuple[Any, ...]]:
+        return self.run(self.select(items, rest))
+
+    def run(self, sql: str) -> list[tuple[Any, ...]]:
+        return self._con.execute(sql).fetchall()
+
+    @cached_property
+    def sample(self) -> list[list[str]]:
+        rows: Sequence[Sequence[str | None]]
+        if (whole := self.parts[0].sample()) is not None:
+            rows = [[row[position] for position in self._positions[0]] for row in whole]
+        else:
+            items = [f"CAST({column.raw} AS VARCHAR)" for column in self.columns]
+            rows = self.fetch(items, f"LIMIT {_SAMPLE}")
+        return [list({row[column.index] or "" for row in rows}) for column in self.columns]
+
+    def neighbours(self) -> Iterator[tuple[str, list[str]]]:
+        """The name and first cells of each text column that is at hand, requested or not."""
+        if (whole := self.parts[0].sample()) is not None:
+            for position, name in enumerate(self.parts[0].names):
+                yield name, [row[position].strip() for row in whole]
+            return
+        for column in self.columns:
+            if column.type == "VARCHAR":
+                yield column.name, [cell.strip() for cell in column.sample()]
+
+    def bare_between_commas(self, column: Column, cell: str) -> bool:
+        pairs = zip(self.parts, self._positions, strict=True)
+        return all(part.bare_between_commas(positions[column.index], cell) for part, positions in pairs)
+
+    def first(self, column: Column, condition: str) -> str:
+        """The place and value of the first cell that meets the condition."""
+        items = ["row_number", f"CAST({column.raw} AS VARCHAR)", column.text]
+        for part, scan, positions in zip(self.parts, self._scans, self._positions, strict=True):
+            cells = self._cells(scan, [part], f"{scan.row} AS row_number")
+            for row, cell, text in self.run(self._over(cells, items, f"WHERE {condition} LIMIT 1")):
+                where = part.locate(positions[column.index], cell, row)
+                return f"{part.place}, {where}, column {quoted(column.name)}: {quoted(text)}"
+        raise InputError(f"{self.place} changed while it was being read")
+
+    def _cells(self, scan: Scan, parts: Sequence[Part], *more: str) -> str:
+        items = [
+            f"{_converted(field, column.type)} AS {column.raw}"
+            for field, column in zip(scan.fields, self.columns, strict=True)
+        ]
+        return (
+            f"SELECT {', '.join([*items, *more])} {scan.clauses([part.file for part in parts if part.file])}"
+        )
+
+    def _over(self, cells: str, items: Sequence[str], rest: str) -> str:
+        outer = ", ".join(items)
+        used = set(re.findall(r"text_\d+", f"{outer} {rest}"))
+        if texts := [
+            f"{column.trimmed()} AS {column.text}" for column in self.columns if column.text in used
+        ]:
+            cells = f"SELECT *, {', '.join(texts)} FROM ({cells}) AS cells"
+        return f"SELECT {outer} FROM ({cells}) AS cells {rest}".rstrip()
+
+
+def _common_type(fields: Sequence[Field]) -> str:
+    """A type that loses nothing of any file's column. Text can be parsed back into whatever it was."""
+    types = {field.type for field in fields} - {'"NULL"'}
+    if len(types) == 1:
+        return "VARCHAR" if (only := types.pop()).startswith("ENUM") else only
+    if types and all(_NUMERIC.fullmatch(type_) or type_ == "BOOLEAN" for type_ in types):
+        if not all("INT" in type_ or type_ == "BOOLEAN" for type_ in types):
+            return "DOUBLE"
+        return "DECIMAL(38,0)" if types & {"UBIGINT", "HUGEINT", "UHUGEINT"} else "BIGINT"
+    return "VARCHAR"
+
+
+def _converted(field: Field, type_: str) -> str:
+    if field.type == type_:
+        return field.sql
+    if field.type == "JSON":
+        return f"JSON_EXTRACT_STRING({field.sql}, '$')"
+    if type_ == "VARCHAR" and field.type in ("FLOAT", "DOUBLE"):
+        # The id 7 of one file must meet the 7.0 of another.
+        return rf"REGEXP_REPLACE(CAST({field.sql} AS VARCHAR), '\.0$', '')"
+    return f"CAST({field.sql} AS {type_})"

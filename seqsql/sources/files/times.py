@@ -1,0 +1,258 @@
+"""Dates and times as people write them."""
+
+import re
+import zoneinfo
+from dataclasses import dataclass
+
+import duckdb
+
+from seqsql.errors import InputError
+from seqsql.sources.files.options import ReadOptions
+from seqsql.sources.files.sql import cause, count_if, fits, literal, literals, matches
+from seqsql.sources.files.table import MISSING, Column, Reading, Survey, is_missing
+from seqsql.text import quoted
+
+ZONED = "TIMESTAMP WITH TIME ZONE"
+NO_TIME = (*MISSING, "nan", "nat")
+
+_YEAR = r"[12]\d{3}"
+_OFFSET = r"[+-][01]\d(?::?[0-5]\d)?"
+_ISO_DATE = rf"{_YEAR}-\d\d-\d\d"
+_ISO_TIME = rf"{_ISO_DATE}[T ]\d\d:\d\d:\d\d(?:\.\d+)?"
+# What DuckDB's casts read rightly. Unguarded, they drop offsets and times of day, and take 26 for a year.
+_ISO = {"DATE": _ISO_DATE, "TIMESTAMP": _ISO_TIME, ZONED: f"{_ISO_TIME}(?:Z| UTC|{_OFFSET})"}
+
+# What may follow a date. Its groups are the time of day, AM or PM, and the zone.
+_CLOCK = (
+    r"(?:[Tt]|,? +)(\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?)"
+    f"[ \u202f\u00a0]?([AaPp][Mm])? ?([Zz]|UTC|GMT|(?:UTC|GMT)?{_OFFSET})?"
+)
+_CLOCK_FORMATS = ("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M%p", "%I:%M:%S%p", "%I:%M:%S.%f%p")
+
+# 1990 to 2100, in seconds. In no two units do the ranges overlap, and most other numbers fall outside them.
+_EPOCHS = (631_152_000, 4_102_444_800)
+_PER_SECOND = (1, 10**3, 10**6, 10**9)
+_EPOCH = r"\d+(?:\.\d+)?(?:[eE]\+?\d+)?"
+
+
+@dataclass(frozen=True)
+class Style:
+    """A way to write a date, which a time of day may follow unless the formats have their own."""
+
+    pattern: str
+    formats: tuple[str, ...]
+
+    @property
+    def whole(self) -> bool:
+        return bool(re.search("%-?[HIcTX]", self.formats[0]))
+
+    @property
+    def full_pattern(self) -> str:
+        return self.pattern if self.whole else f"(?:{self.pattern})(?:{_CLOCK})?"
+
+
+def _numeric(order: str, separator: str) -> Style:
+    digits = {"Y": _YEAR, "y": r"\d\d", "m": r"\d\d?", "d": r"\d\d?"}
+    if order == "ymd" or ("y" in order and separator == "."):  # not a version, such as 1.2.10
+        digits = dict.fromkeys(order, r"\d\d")
+    pattern = f"[{separator}]".join(digits[part] for part in order)
+    return Style(pattern, (separator.join(f"%{part}" for part in order),))
+
+
+_MONTH = "[A-Za-z]{3,9}"
+_YEAR_FIRST = (
+    *(_numeric("Ymd", separator) for separator in "-/."),
+    Style(rf"{_YEAR}\d{{4}}", ("%Y%m%d",)),
+    Style(rf"{_YEAR}\d{{6}}", ("%Y%m%d%H",)),
+    Style(rf"{_YEAR}\d{{8}}", ("%Y%m%d%H%M",)),
+    Style(rf"{_YEAR}\d{{4}}T?\d{{6}}", ("%Y%m%d%H%M%S", "%Y%m%dT%H%M%S")),
+    Style(rf"{_YEAR}\d{{4}}T\d{{6}}(?:Z|{_OFFSET})", ("%Y%m%dT%H%M%S%z",)),
+)
+_NAMED = (
+    Style(rf"\d\d?[ -]{_MONTH}[ -]{_YEAR}", ("%d %b %Y", "%d %B %Y", "%d-%b-%Y")),
+    Style(rf"\d\d?-{_MONTH}-\d\d", ("%d-%b-%y",)),
+    Style(rf"{_MONTH} \d\d?,? {_YEAR}", ("%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y")),
+)
+# A column may fit several of these, with different dates.
+_RIVALS = tuple(_numeric(order, sign) for sign in "/-." for order in ("dmY", "mdY", "dmy", "mdy", "ymd"))
+_STYLES = (*_YEAR_FIRST, *_NAMED, *_RIVALS)
+
+
+def looks_timely(cell: str, options: ReadOptions) -> bool:
+    if options.date_format:
+        return any(map(str.isdigit, cell))
+    return any(fits(cell, style.full_pattern) for style in _STYLES)
+
+
+def guess(column: Column, options: ReadOptions, *, epochs: bool = True) -> Reading | None:
+    """The fast reading of ISO times or epochs, if the sample holds nothing else."""
+    cells = column.sample(NO_TIME)
+    if not cells or options.date_format or column.type == "JSON":
+        return None
+    raw = column.raw
+    missing = f"{raw} IS NULL OR ISNAN({raw})" if column.is_numeric else is_missing(raw, NO_TIME)
+    for type_, pattern in _ISO.items():
+        if all(fits(cell, pattern) for cell in cells):
+            return Reading(
+                type_, f"CASE WHEN {matches(raw, pattern)} THEN TRY_CAST({raw} AS {type_}) END", missing
+            )
+    # From 1.9e9 on, ten digits may be a date and an hour, as in 2026013114.
+    scale = _scale(cells[0])
+    if epochs and scale and all(_scale(cell) == scale and float(cell) < 1.9e9 * scale for cell in cells):
+        return Reading(ZONED, _epoch(column, raw, scale), missing)
+    return None
+
+
+def survey(column: Column, options: ReadOptions) -> Survey:
+    table, text = column.table, column.text
+    missing = is_missing(text, NO_TIME)
+    # A style that fits the whole column fits its first cells.
+    cells = [cell for (cell,) in table.fetch([text], f"WHERE NOT ({missing}) LIMIT 100")]
+    styles = [style for style in _STYLES if any(fits(cell, style.full_pattern) for cell in cells)]
+    given = _given(column, options.date_format) if options.date_format else None
+    if given:
+        # The option may be meant for another column, so what cannot be misread stays on offer.
+        styles = [given, *(style for style in styles if style not in _RIVALS)]
+    scales = sorted({scale for cell in cells if (scale := _scale(cell))})
+    values = [_local(text, style) for style in styles] + [_epoch(column, text, scale) for scale in scales]
+    zone = f"REGEXP_EXTRACT({text}, {literal(_CLOCK + '$')}, 3)"
+    [(filled, clocks, zones, *counts)] = table.fetch(
+        [
+            count_if(f"NOT ({missing})"),
+            count_if(f"REGEXP_MATCHES({text}, {literal(_CLOCK + '$')})"),
+            count_if(f"{zone} <> ''"),
+            *(f"COUNT({value})" for value in values),
+        ]
+    )
+    if not any(counts):
+        return Survey(
+            Reading("TIMESTAMP", "CAST(NULL AS TIMESTAMP)", missing), 0, filled, _problem(options, None)
+        )
+    best = 0 if given and counts[0] else counts.index(max(counts))
+    value, fitting = values[best], counts[best]
+    if best >= len(styles):
+        return Survey(
+            Reading(ZONED, value, missing), fitting, filled, "is not an epoch time like the other cells"
+        )
+
+    style, warnings = styles[best], []
+    if fitting == filled and style is not given:
+        warnings += _check_order(
+            column, [other for other, n in zip(styles, counts, strict=False) if n == filled]
+        )
+    if style.whole:
+        type_ = ZONED if "%z" in style.formats[0] else "TIMESTAMP"
+    elif not clocks:
+        type_, value = "DATE", f"CAST({value} AS DATE)"
+    elif not zones:
+        type_ = "TIMESTAMP"
+    else:
+        offset = f"COALESCE(NULLIF(REGEXP_EXTRACT({zone}, '[+-].*'), ''), 'Z')"
+        type_, local = ZONED, value
+        value = f"TRY_CAST(CAST({local} AS VARCHAR) || {offset} AS {ZONED})"
+        if zones < filled:
+            value = f"CASE WHEN {zone} = '' THEN TIMEZONE({_timezone(options)}, {local}) ELSE {value} END"
+            warnings.append(
+                f"{column.title} mixes times with and without an offset; "
+                f"the {filled - zones:,} without were read as {options.timezone} time (see --timezone)"
+            )
+    return Survey(Reading(type_, value, missing, tuple(warnings)), fitting, filled, _problem(options, style))
+
+
+def _problem(options: ReadOptions, style: Style | None) -> str:
+    if options.date_format:
+        return f"is not a time that fits --date-format {quoted(options.date_format)}"
+    if style:
+        return f"is not a valid time in the format of the other cells, {style.formats[0]} (see --date-format)"
+    return (
+        "is not a date or time that seqsql knows; write it as 2026-01-31 14:05, "
+        'or give its format, as in --date-format "%d/%m/%Y %H:%M"'
+    )
+
+
+def _given(column: Column, date_format: str) -> Style:
+    # A final Z says UTC, even where the format spells it as a letter.
+    ours = re.sub("(%Z|Z|UTC)$", "%z", date_format).replace("%F", "%Y-%m-%d")
+    problem = ""
+    try:
+        column.table.run(f"SELECT TRY_STRPTIME('', {literal(ours)}) IS NULL")
+    except duckdb.Error as error:
+        problem = cause(error)
+    if "%Z" in ours:
+        problem = "names of zones are ambiguous"
+    elif "%I" in ours and "%p" not in ours:
+        problem = "%I needs %p for AM or PM"
+    elif not re.search("%-?[Yycx]", ours) or not re.search("%-?[mbBhjcx]", ours):
+        problem = "it needs a year (%Y) and a month (%m)"
+    if problem:
+        raise InputError(
+            f'cannot use --date-format {quoted(date_format)}: {problem}; an example is "%d/%m/%Y"'
+        )
+    return Style(r".*\d.*", (ours,))
+
+
+def _local(text: str, style: Style) -> str:
+    """The time as written. It has a zone only if the style's own format does."""
+    if style.whole:
+        source = f"REGEXP_REPLACE({text}, '(Z|UTC|GMT)$', '+00')" if "%z" in style.formats[0] else text
+        value = f"TRY_STRPTIME({source}, [{literals(style.formats)}])"
+    else:
+        clock = literal(_CLOCK + "$")
+        date = f"TRY_STRPTIME(REGEXP_REPLACE({text}, {clock}, ''), [{literals(style.formats)}])"
+        time = f"REGEXP_EXTRACT({text}, {clock}, 1) || REGEXP_EXTRACT({text}, {clock}, 2)"
+        time = rf"REGEXP_REPLACE({time}, '[.,](\d{{1,6}})\d*', '.\1')"
+        time = f"CAST(TRY_STRPTIME({time}, [{literals(_CLOCK_FORMATS)}]) AS TIME)"
+        value = (
+            f"CASE WHEN REGEXP_MATCHES({text}, {clock}) THEN CAST({date} AS DATE) + {time} ELSE {date} END"
+        )
+    guard = matches(text, style.full_pattern)
+    if style not in _STYLES and "%Y" in style.formats[0]:
+        guard += f" AND YEAR({value}) >= 1000"  # %Y also takes 26, for the year 26
+    return f"CASE WHEN {guard} THEN {value} END"
+
+
+def _check_order(column: Column, fitting: list[Style]) -> list[str]:
+    """Refuse a column such as 03/04/2026, whose dates depend on the order of day and month."""
+    if len(fitting) < 2:
+        return []
+    first, *others = (_local(column.text, style) for style in fitting)
+    differ = " OR ".join(f"{first} <> {other}" for other in others)
+    formats = [f'--date-format "{style.formats[0]}"' for style in fitting]
+    for (example,) in column.table.fetch([column.text], f"WHERE {differ} LIMIT 1"):
+        # No country that writes dots puts the month first.
+        if fitting[0].formats[0].startswith("%d."):
+            return [
+                f"{column.title} has dates such as {quoted(example)}, which were read with the day first; "
+                f"if that is wrong, set {formats[1]}"
+            ]
+        raise InputError(
+            f"{column.title} is ambiguous: dates such as {quoted(example)} can be read in several orders; "
+            f"say which with {' or '.join(formats)}"
+        )
+    return []
+
+
+def _scale(cell: str) -> int | None:
+    if not fits(cell, _EPOCH):
+        return None
+    return next((scale for scale in _PER_SECOND if _EPOCHS[0] <= float(cell) / scale < _EPOCHS[1]), None)
+
+
+def _epoch(column: Column, text: str, scale: int) -> str:
+    # Doubles are exact to the microsecond in this range.
+    number = f"TRY_CAST({column.raw if column.is_numeric else text} AS DOUBLE)"
+    guard = f"{number} / {scale} BETWEEN {_EPOCHS[0]} AND {_EPOCHS[1]}"
+    if not column.is_numeric:
+        guard += f" AND {matches(text, _EPOCH)}"
+    micros = f"{number} * {10**6 // scale}" if scale <= 10**6 else f"FLOOR({number} / {scale // 10**6})"
+    return f"CASE WHEN {guard} THEN MAKE_TIMESTAMPTZ(CAST({micros} AS BIGINT)) END"
+
+
+def _timezone(options: ReadOptions) -> str:
+    try:
+        zoneinfo.ZoneInfo(options.timezone)
+    except (KeyError, ValueError, OSError):
+        raise InputError(
+            f"unknown time zone {quoted(options.timezone)}; an example is Europe/Berlin"
+        ) from None
+    return literal(options.timezone)
