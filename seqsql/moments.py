@@ -1,0 +1,55 @@
+"""Moments: the aggregate rows that pass from the engine to the finalizer.
+
+A row describes the units that *enter* a metric in one bucket, for one arm and segment value: their count,
+mean and population variance. Ratio and CUPED metrics add the same for a second value, x. For a metric that
+grows, `<column>_growth` is the change in that bucket to the plain sum (of values, squares or products)
+over the units that had entered before.
+"""
+
+from typing import NamedTuple
+
+from seqsql.errors import InputError
+
+ALL = "(all)"
+MISSING = "(missing)"
+
+KEYS = ("experiment", "metric", "segment", "segment_value", "bucket", "arm")
+
+
+class Spread(NamedTuple):
+    """A variance or covariance: the means of the two values that it is of."""
+
+    left: str
+    right: str
+
+
+MEANS = {"mean": "n", "x_mean": "x_n", "paired_mean": "x_n"}
+"""Each mean, and the count of units that it is over. `paired_mean` is the first value's, where x is known."""
+
+SPREADS = {
+    "variance": Spread("mean", "mean"),
+    "x_variance": Spread("x_mean", "x_mean"),
+    "covariance": Spread("paired_mean", "x_mean"),
+}
+
+COUNTS = ("n", "x_n")
+
+
+def growth(column: str) -> str:
+    return f"{column}_growth"
+
+
+def value_columns(*, paired: bool, growing: bool) -> list[str]:
+    columns = ["n", "mean", "variance"]
+    if paired:
+        columns += ["x_n", "x_mean", "paired_mean", "x_variance", "covariance"]
+    if growing:
+        columns += [growth(column) for column in columns if column not in COUNTS]
+    return columns
+
+
+def too_many_rows(most: int) -> InputError:
+    return InputError(
+        f"the result would have more than {most:,} rows; use a longer bucket, or fewer segments or metrics, "
+        "or else raise max_rows (--max-rows)"
+    )

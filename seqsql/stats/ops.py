@@ -1,0 +1,67 @@
+"""The few operations that the formulas are written over, and their NumPy form.
+
+Each formula is written once. Given `NUMPY` it computes on arrays, where NaN stands for NULL; given the
+SQL finalizer's operations it builds Ibis columns. A comparison with NULL is false in both, but its
+negation is not, so formulas never negate a condition.
+"""
+
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+Column: TypeAlias = Any
+"""A NumPy array, an Ibis column or a plain number."""
+
+
+class Ops(Protocol):
+    def sqrt(self, x: Column) -> Column: ...
+
+    def ln(self, x: Column) -> Column: ...
+
+    def exp(self, x: Column) -> Column: ...
+
+    def abs(self, x: Column) -> Column: ...
+
+    def where(self, condition: Column, then: Column, otherwise: Column = None) -> Column:
+        """`otherwise` defaults to NULL. Both sides may be evaluated: guard arguments, not results."""
+
+    def divide(self, x: Column, y: Column) -> Column:
+        """NULL where `y` is 0."""
+
+    def step(self, name: str, /, **columns: Column) -> tuple[Column, ...]:
+        """Name intermediate values, and return them in order. In SQL this is one step of the query."""
+
+
+class NumpyOps:
+    def sqrt(self, x: Column) -> Column:
+        return np.sqrt(x)
+
+    def ln(self, x: Column) -> Column:
+        return np.log(x)
+
+    def exp(self, x: Column) -> Column:
+        return np.exp(x)
+
+    def abs(self, x: Column) -> Column:
+        return np.abs(x)
+
+    def where(self, condition: Column, then: Column, otherwise: Column = None) -> Column:
+        return np.where(condition, then, np.nan if otherwise is None else otherwise)
+
+    def divide(self, x: Column, y: Column) -> Column:
+        return x / np.where(y == 0, np.nan, y)
+
+    def step(self, name: str, /, **columns: Column) -> tuple[Column, ...]:
+        return tuple(columns.values())
+
+
+NUMPY = NumpyOps()
+
+
+def at_least(xp: Ops, x: Column, floor: Column) -> Column:
+    """The larger of the two; NULL where `x` is. Engines disagree about GREATEST of a NULL."""
+    return xp.where(x < floor, floor, x)
+
+
+def at_most(xp: Ops, x: Column, ceiling: Column) -> Column:
+    return xp.where(x > ceiling, ceiling, x)
