@@ -1,0 +1,118 @@
+"""The experiment: what flags, keyword arguments and YAML all build."""
+
+import datetime as dt
+import zoneinfo
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, PrivateAttr, field_validator, model_validator
+
+from seqsql.errors import InputError
+from seqsql.moments import ALL
+from seqsql.spec.base import Request, refuse
+from seqsql.spec.metrics import Measure, Metric, Recipe, recipe
+from seqsql.spec.settings import Settings
+from seqsql.spec.sources import Events, Source, Units
+from seqsql.spec.values import Duration, Name, Names, Time, Zone
+
+
+class Experiment(Settings):
+    """An experiment and how to analyze it. The arguments are the keys of a YAML spec."""
+
+    name: Name = "experiment"
+    """Names the result rows. In a spec file it defaults to the file's name."""
+    connection: str | None = Field(None, repr=False)
+    """An Ibis URL, in which ${VARIABLES} expand. Files need none."""
+    units: Units
+    events: dict[Name, Events] = Field(default_factory=dict)
+    """Event tables, by the names that metrics use."""
+    metrics: dict[Name, Metric]
+    """Metrics by name."""
+    segments: Names = ()
+    """Columns of the units to slice by, each on its own."""
+    bucket: Literal["hour", "day", "week", "month"] = "day"
+    """The step of the history. Weeks start on Monday."""
+    timezone: Zone = "UTC"
+    """Of the buckets. A timestamp without a zone is already in local time."""
+    start: Time | None = None
+    """Exposures count from this time on."""
+    end: Time | None = None
+    """Exposures count until before this time, and growing metrics stop growing at it."""
+    lookback: Duration = dt.timedelta(days=3)
+    """How late data may arrive for an incremental run to take it in."""
+    max_segment_values: int = Field(10_000, ge=1)
+    """A segment column with more values is refused."""
+    max_bytes: int | None = Field(None, ge=1)
+    """On BigQuery, a job that would bill more bytes fails without charge."""
+
+    _folder: Path = PrivateAttr(Path())
+
+    @field_validator("metrics", mode="before")
+    @classmethod
+    def _columns_as_metrics(cls, metrics: Any) -> Any:
+        if isinstance(metrics, str):
+            metrics = [metrics]
+        if isinstance(metrics, Iterable) and not isinstance(metrics, Mapping):
+            names = list(metrics)
+            if not all(isinstance(name, str | int) for name in names):
+                refuse("should be a list of columns, or names with their definitions")
+            metrics = {name: {"column": name} for name in names}
+        if not metrics:
+            refuse("needs at least one metric")
+        return metrics
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for metric in self.recipes:
+            if metric.kind != "mean" and self.method == "ipw":
+                refuse("ratio and CUPED metrics need method: centered", "metrics", metric.name)
+        for key in ("id", "time"):
+            if self.used_events and not getattr(self.units, key):
+                refuse("is required to match events to units", "units", key)
+        for key in ("start", "end"):
+            if getattr(self, key) and not self.units.time:
+                refuse("needs a time column in units", key)
+        if self.start and self.end and self.instant(self.start) >= self.instant(self.end):
+            refuse("should be after start", "end")
+        if ALL in self.segments:
+            refuse(f"{ALL} is reserved for the whole population", "segments")
+        return self
+
+    @property
+    def recipes(self) -> list[Recipe]:
+        return [recipe(name, self.metrics, self.events) for name in self.metrics]
+
+    @property
+    def measures(self) -> list[Measure]:
+        return list(dict.fromkeys(measure for metric in self.recipes for measure in metric.measures))
+
+    @property
+    def used_events(self) -> list[str]:
+        return list(dict.fromkeys(metric.events for metric in self.metrics.values() if metric.events))
+
+    @property
+    def sources(self) -> list[Source]:
+        return [self.units, *(self.events[name] for name in self.used_events)]
+
+    def instant(self, time: dt.datetime) -> dt.datetime:
+        """`time` in UTC. Without a zone, it is local time."""
+        zoned = time if time.tzinfo else time.replace(tzinfo=zoneinfo.ZoneInfo(self.timezone))
+        return zoned.astimezone(dt.UTC)
+
+    def local(self, instant: dt.datetime) -> dt.datetime:
+        return instant.astimezone(zoneinfo.ZoneInfo(self.timezone)).replace(tzinfo=None)
+
+
+class _AsOf(Request):
+    as_of: Time
+
+
+def as_of_instant(experiment: Experiment, as_of: str | dt.date | None) -> dt.datetime | None:
+    """A run's `as_of` argument, validated, in UTC."""
+    if as_of is None:
+        return None
+    time = _AsOf(as_of=as_of).as_of
+    if not experiment.units.time:
+        raise InputError("as_of needs a time column in the units")
+    return experiment.instant(time)

@@ -1,0 +1,54 @@
+"""The settings that turn moments into bounds, whatever produced the moments."""
+
+from typing import Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from seqsql.spec.base import Request, refuse
+from seqsql.spec.values import Label, Split
+from seqsql.text import quoted, suggestion
+
+DEFAULT_RHO2 = 0.001
+
+
+class Statistics(Request):
+    alpha: float = 0.05
+    """The chance that a comparison's bounds ever miss the truth."""
+    method: Literal["centered", "ipw"] = "centered"
+    """`centered` is the default. `ipw` is the formula of Maharaj et al. (2023)."""
+    rho2: float | None = Field(None, ge=1e-15, le=1e6)
+    """Where the bounds are tightest; 0.001 unless set here or by `tune_for`."""
+    tune_for: int | None = Field(None, ge=1, le=10**15)
+    """Make the bounds tightest at this many units in control and one arm. Choose it before looking."""
+    correction: Literal["arms", "none"] = "arms"
+    """`arms` divides alpha by the number of arms other than control."""
+    min_units: int = Field(30, ge=2)
+    """Bounds need this many units in both arms."""
+
+    @field_validator("alpha")
+    @classmethod
+    def _a_chance(cls, alpha: float) -> float:
+        if not 1e-100 < alpha < 1:
+            refuse(f"should be between 0 and 1, such as 0.05, not {alpha:g}")
+        return alpha
+
+    @model_validator(mode="after")
+    def _one_tuning(self) -> Self:
+        if self.rho2 is not None and self.tune_for is not None:
+            refuse("set either rho2 or tune_for, not both", "tune_for")
+        return self
+
+
+class Settings(Statistics):
+    control: Label
+    """The arm that the others are compared with."""
+    arms: Split | None = None
+    """The planned split. It switches on the sample-ratio check; other arms are left out, and counted."""
+    max_rows: int = Field(5_000_000, ge=1)
+    """A result with more rows is refused."""
+
+    @model_validator(mode="after")
+    def _control_is_planned(self) -> Self:
+        if self.arms and self.control not in self.arms:
+            refuse(f"{quoted(self.control)} is not in arms; {suggestion(self.control, self.arms)}", "control")
+        return self

@@ -1,0 +1,170 @@
+"""The small values of a spec, as people write them: labels, durations, times, caps, margins and splits."""
+
+import datetime as dt
+import math
+import numbers
+import re
+import zoneinfo
+from collections.abc import Mapping
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import AfterValidator, BeforeValidator, PlainValidator, WithJsonSchema
+
+from seqsql.spec.base import refuse
+from seqsql.text import quoted, suggestion
+
+
+def _label(value: Any) -> str:
+    value = value.item() if hasattr(value, "item") else value  # a NumPy scalar
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    if not isinstance(value, str | numbers.Number | dt.date):
+        refuse("should be one label, such as control or 0")
+    return _name(str(value)).strip(" ")
+
+
+def _name(value: Any) -> str:
+    if isinstance(value, int) and not isinstance(value, bool):
+        return str(value)
+    if not isinstance(value, str):
+        refuse("should be one name")
+    if not value.strip():
+        refuse("cannot be empty")
+    return value
+
+
+def _number(value: Any) -> float | None:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return None
+    return number if math.isfinite(number) and not isinstance(value, bool) else None
+
+
+_SECONDS = {"s": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hour": 3600}
+_SECONDS |= {"d": 86_400, "day": 86_400, "w": 604_800, "week": 604_800}
+_LONGEST = dt.timedelta(days=3660)
+
+
+def duration(value: Any, *place: str) -> dt.timedelta:
+    if isinstance(value, dt.timedelta):
+        seconds = value.total_seconds()
+    else:
+        match = re.fullmatch(r"(\d+(?:\.\d+)?) *([a-z]+?)s?", str(value).strip().lower())
+        if not match or match[2] not in _SECONDS:
+            refuse(f"{quoted(value)} is not a duration; write it like 30min, 12h, 7d or 2w", *place)
+        seconds = float(match[1]) * _SECONDS[match[2]]
+    if not 1 <= seconds <= _LONGEST.total_seconds():
+        refuse(f"should be between 1 second and {_LONGEST.days} days, not {quoted(value)}", *place)
+    return dt.timedelta(seconds=round(seconds))
+
+
+def _time(value: Any) -> dt.datetime:
+    try:
+        time = dt.datetime.fromisoformat(value.isoformat() if isinstance(value, dt.date) else value.strip())
+    except (AttributeError, ValueError):
+        refuse(f"{quoted(value)} is not a time; write it like 2026-02-01 or 2026-02-01T09:30:00+01:00")
+    if not 1900 <= time.year < 9000:
+        refuse(f"should be between the years 1900 and 9000, not {quoted(value)}")
+    return time
+
+
+def _zone(name: str) -> str:
+    if name.upper() == "UTC":
+        return "UTC"
+    zones = sorted(zoneinfo.available_timezones() - {"localtime", "Factory"})
+    for zone in zones:
+        if zone.lower() == name.strip().lower():
+            return zone
+    city = name.strip().lower().replace(" ", "_")
+    near = [zone for zone in zones if zone.lower().endswith("/" + city)]
+    advice = f"did you mean {quoted(near[0])}?" if near else suggestion(name, zones)
+    refuse(
+        f"no time zone {quoted(name)}; {advice if advice.endswith('?') else 'use a name like Europe/Paris'}"
+    )
+
+
+class Cap(NamedTuple):
+    low: float | None
+    high: float
+
+
+def _cap(value: Any) -> Cap:
+    if isinstance(value, Cap):
+        return value
+    if isinstance(value, list | tuple):
+        ends = [_number(end) for end in value]
+        if len(ends) == 2 and ends[0] is not None and ends[1] is not None and ends[0] < ends[1]:
+            return Cap(ends[0], ends[1])
+    elif (high := _number(value)) is not None:
+        return Cap(None, high)
+    refuse(f"should be a number, or [low, high] with low below high, not {quoted(value)}")
+
+
+class Amount(NamedTuple):
+    """A positive size in the metric's own units or, if `relative`, as a fraction of the control mean."""
+
+    size: float
+    relative: bool
+
+
+def _amount(value: Any) -> Amount:
+    if isinstance(value, Amount):
+        return value
+    relative = isinstance(value, str) and value.strip().endswith("%")
+    size = _number(value.strip().removesuffix("%") if relative else value)
+    if size is None or size <= 0:
+        refuse(f"should be a positive number or a percentage such as 2%, not {quoted(value)}")
+    return Amount(size / 100 if relative else size, relative)
+
+
+def _split(value: Any) -> dict[str, float]:
+    if not isinstance(value, Mapping) or len(value) < 2:
+        refuse("should give two or more arms their planned shares, like {control: 0.5, green: 0.5}")
+    shares: dict[str, float] = {}
+    for key, written in value.items():
+        share = _amount(written) if str(written).endswith("%") else Amount(_number(written) or 0, False)
+        if share.size <= 0:
+            refuse(f"should be a positive share, not {quoted(written)}", str(key))
+        if _label(key) in shares:
+            refuse("is listed twice", str(key))
+        shares[_label(key)] = share.size
+    total = sum(shares.values())
+    # Thirds are written 0.33, and whole numbers are weights. Anything else that misses 1 is a slip.
+    if abs(total - 1) > 0.011 and abs(total - 100) > 1.1 and not all(s.is_integer() for s in shares.values()):
+        refuse(f"the shares add up to {total:g}; they should add up to 1, or be whole-number weights")
+    return {label: share / total for label, share in shares.items()}
+
+
+def _several(value: Any) -> Any:
+    if isinstance(value, str):
+        return (value,)
+    return tuple(value) if hasattr(value, "__iter__") and not isinstance(value, Mapping) else value
+
+
+def _schema(*types: str, **more: Any) -> WithJsonSchema:
+    return WithJsonSchema({"type": list(types) if len(types) > 1 else types[0], **more})
+
+
+Label = Annotated[str, PlainValidator(_label), _schema("string", "number", "boolean")]
+Name = Annotated[str, PlainValidator(_name), _schema("string", "number", "boolean")]
+Names = Annotated[
+    tuple[Name, ...],
+    BeforeValidator(_several),
+    AfterValidator(lambda names: tuple(dict.fromkeys(names))),
+    _schema("array", "string", items={"type": ["string", "number", "boolean"]}),
+]
+Duration = Annotated[
+    dt.timedelta, PlainValidator(lambda value: duration(value)), _schema("string", examples=["7d", "12h"])
+]
+Time = Annotated[dt.datetime, PlainValidator(_time), _schema("string", examples=["2026-02-01"])]
+Zone = Annotated[str, AfterValidator(_zone)]
+CapValue = Annotated[Cap, PlainValidator(_cap), _schema("number", "array", items={"type": "number"})]
+AmountValue = Annotated[Amount, PlainValidator(_amount), _schema("number", "string", examples=[0.01, "2%"])]
+Split = Annotated[
+    dict[str, float],
+    PlainValidator(_split),
+    _schema("object", additionalProperties={"type": ["number", "string"]}, minProperties=2),
+]
