@@ -1,0 +1,137 @@
+"""The few Ibis operations that Ibis lacks, and their rules in its SQL compiler."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import ibis.expr.datashape as ds
+import ibis.expr.datatypes as dt
+import ibis.expr.operations as ops
+import ibis.expr.types as ir
+import sqlglot as sg
+import sqlglot.expressions as sge
+from ibis import Schema, literal
+from ibis.backends.sql.compilers.base import SQLGlotCompiler
+from ibis.common.collections import FrozenOrderedDict
+from ibis.common.typing import VarTuple
+
+STEP_PREFIX = "sq_"
+"""Keeps the name of a step from hiding a user's table."""
+
+
+def step(name: str, table: ir.Table) -> ir.Table:
+    """Make `table` a named step of the query. Ibis does not merge a step into the next."""
+    return table.alias(STEP_PREFIX + name)
+
+
+class SeqsqlCall(ops.Value):
+    template: str
+    arguments: VarTuple[ops.Value]
+    dtype: dt.DataType
+    shape = ds.columnar
+
+
+class SeqsqlAggregate(ops.Reduction):
+    template: str
+    arguments: VarTuple[ops.Value]
+    dtype: dt.DataType
+
+
+def call(template: str, dtype: dt.DataType, *arguments: Any) -> ir.Column:
+    """An expression in one engine's own SQL. The template is a constant; users' text goes in as arguments."""
+    return SeqsqlCall(template, _operations(arguments), dtype).to_expr()
+
+
+def aggregate(template: str, dtype: dt.DataType, *arguments: Any) -> ir.Scalar:
+    return SeqsqlAggregate(template, _operations(arguments), dtype).to_expr()
+
+
+def _operations(arguments: tuple[Any, ...]) -> tuple[ops.Value, ...]:
+    return tuple((value if isinstance(value, ir.Value) else literal(value)).op() for value in arguments)
+
+
+def _visit_call(compiler: SQLGlotCompiler, op: Any, *, template: str, arguments: Any, dtype: Any) -> sge.Var:
+    # Emitted as written: a round trip through sqlglot's parser would rewrite functions and types.
+    rendered = [
+        (sge.paren(value) if isinstance(value, sge.Binary) else value).sql(compiler.dialect)
+        for value in arguments
+    ]
+    return sge.Var(this=template.format(*rendered))
+
+
+class SeqsqlNumbers(ops.Relation):
+    name: str
+    count: int
+    values = FrozenOrderedDict()
+
+    @property
+    def schema(self) -> Schema:
+        return Schema({self.name: dt.int64})
+
+
+def numbers(name: str, count: int) -> ir.Table:
+    """A table of 0 to count - 1 that is written into the query. A memtable would need an upload."""
+    return SeqsqlNumbers(name, count).to_expr()
+
+
+def _visit_numbers(compiler: SQLGlotCompiler, op: Any, *, name: str, count: int) -> sge.Subquery:
+    column = sg.to_identifier(name, quoted=compiler.quoted).sql(compiler.dialect)
+    rows = " UNION ALL ".join(f"SELECT {i} AS {column}" for i in range(count))
+    return sge.Subquery(this=sge.Var(this=rows))
+
+
+class SeqsqlMultiplied(ops.Relation):
+    parent: ops.Relation
+    last: str
+    name: str
+    template: str
+    join: str | None
+    values = FrozenOrderedDict()
+
+    @property
+    def schema(self) -> Schema:
+        return Schema({**self.parent.schema, self.name: dt.int64})
+
+
+def multiplied(parent: ir.Table, last: str, name: str, template: str, join: str | None) -> ir.Table:
+    """The rows that a set-returning function makes. Ibis's own `unnest` is long, and needs UDFs on Snowflake."""
+    return SeqsqlMultiplied(parent.op(), last, name, template, join).to_expr()
+
+
+def _visit_multiplied(
+    compiler: SQLGlotCompiler, op: Any, *, parent: Any, last: str, name: str, template: str, join: str | None
+) -> sge.Select:
+    table = sg.to_identifier(parent.alias_or_name, quoted=compiler.quoted)
+    argument = sg.column(last, table=table, quoted=compiler.quoted).sql(compiler.dialect)
+    number = sge.alias_(sge.Var(this=template.format(argument)), name, quoted=compiler.quoted)
+    select = sg.select(sge.Column(this=sge.Star(), table=table), number).from_(parent)
+    if join:
+        select.set("laterals", [sge.Var(this=" " + join.format(argument))])
+    return select
+
+
+class SeqsqlPick(ops.Relation):
+    parent: ops.Relation
+    selections: FrozenOrderedDict[str, Any]
+    condition: Any
+    schema: Schema
+    values = FrozenOrderedDict()
+
+
+def pick(
+    parent: ir.Table, selections: Mapping[str, sge.Expression], condition: Any, schema: Schema
+) -> ir.Table:
+    """SELECT with sqlglot expressions, for users' `where` and for column names that Ibis would rewrite."""
+    return SeqsqlPick(parent.op(), selections, condition, schema).to_expr()
+
+
+def _visit_pick(
+    compiler: SQLGlotCompiler, op: Any, *, parent: Any, selections: Any, condition: Any, schema: Any
+) -> sge.Select:
+    columns = [sge.alias_(value, name, quoted=compiler.quoted) for name, value in selections.items()]
+    return sg.select(*columns).from_(parent).where(condition and condition.copy(), copy=False)
+
+
+SQLGlotCompiler.visit_SeqsqlCall = SQLGlotCompiler.visit_SeqsqlAggregate = _visit_call
+SQLGlotCompiler.visit_SeqsqlNumbers = _visit_numbers
+SQLGlotCompiler.visit_SeqsqlMultiplied = _visit_multiplied
+SQLGlotCompiler.visit_SeqsqlPick = _visit_pick

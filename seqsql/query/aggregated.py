@@ -1,0 +1,179 @@
+"""Read and check moments that were aggregated elsewhere."""
+
+from typing import Any, NamedTuple
+
+import ibis.expr.datatypes as dt
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from seqsql.errors import InputError
+from seqsql.moments import ALL, COUNTS, KEYS, MISSING, SPREADS, growth, too_many_rows, value_columns
+from seqsql.query.columns import arm_label, label, number
+from seqsql.query.dialects import dialect_of
+from seqsql.sources.files import Role
+from seqsql.sources.live import LiveOpener
+from seqsql.sources.tables import typed_columns
+from seqsql.spec.settings import Settings
+from seqsql.spec.sources import Source
+from seqsql.text import counted, find, listed, quoted
+
+_REQUIRED = ("arm", "n", "mean", "variance")
+_KINDS = ("mean", "ratio", "cuped")
+
+
+class Aggregated(NamedTuple):
+    moments: pa.Table
+    arms: pa.Table
+    kinds: dict[str, str]
+    """By metric, in the order of the rows."""
+    warnings: list[str]
+
+
+def read_aggregated(
+    source: Source, opener: LiveOpener, settings: Settings, *, cumulative: bool
+) -> Aggregated:
+    opened, warnings = opener.open(source, "rows"), list[str]()
+    present = {
+        name for name in (*KEYS, "x_n", growth("mean")) if find(name, opened.names, "column", opened.place)
+    }
+    values = value_columns(paired="x_n" in present, growing=growth("mean") in present)
+    if cumulative and growth("mean") in present:
+        raise InputError(
+            f"{opened.place} has the column {growth('mean')}, so its rows are per bucket, not cumulative"
+        )
+    if len(present & {"segment", "segment_value"}) == 1:
+        raise InputError(f"{opened.place} needs both of the columns segment and segment_value, or neither")
+    roles: dict[str, Role] = {name: "label" for name in KEYS if name in present or name in _REQUIRED}
+    roles |= {"kind": "label"} if "x_n" in present else {}
+    roles |= {"bucket": "number_or_time"} if "bucket" in present else {}
+    roles |= dict.fromkeys(values, "number")
+    table = typed_columns(opened, {name: (name, role) for name, role in roles.items()}, {}, opener, warnings)
+
+    dialect = dialect_of(opener.engine.name)
+    columns = {name: label(table[name], dialect) for name, role in roles.items() if role == "label"}
+    columns |= {name: number(table[name]) for name in values} | {
+        "arm": arm_label(table.arm, dialect, settings)
+    }
+    if "bucket" in present:
+        dtype = table.bucket.type()
+        columns["bucket"] = table.bucket.cast(dt.float64) if dtype.is_decimal() else table.bucket
+    fetched = opener.engine.fetch(table.select(**columns).limit(2 * settings.max_rows + 1))
+    if len(fetched) > 2 * settings.max_rows:
+        raise too_many_rows(settings.max_rows)
+    if not len(fetched):
+        raise InputError(f"{opened.place} has no rows")
+
+    rows = fetched.to_pandas(date_as_object=False)
+    _Checker(rows, opened.place).check(values)
+    warnings += _mode_warnings(rows, cumulative)
+    if settings.arms and (unlisted := sorted(set(rows.arm) - set(settings.arms))):
+        raise InputError(f"{opened.place} has the arm {listed(unlisted)}, which is not in the planned split")
+    if settings.method == "ipw" and "kind" in rows and (rows.kind != "mean").any():
+        raise InputError("ratio and CUPED metrics need method: centered")
+    return _completed(rows, fetched, values, cumulative, warnings)
+
+
+class _Checker:
+    def __init__(self, rows: pd.DataFrame, place: str) -> None:
+        self.rows, self.place = rows, place
+        self.keys = [name for name in KEYS if name in rows]
+
+    def check(self, values: list[str]) -> None:
+        rows = self.rows
+        if "segment" in rows:
+            self.refuse(
+                rows.segment.isna() & rows.segment_value.notna() & (rows.segment_value != ALL),
+                "has no segment",
+            )
+            rows["segment"] = rows.segment.fillna(ALL)
+            self.refuse(
+                (rows.segment == ALL) & (rows.segment_value.fillna(ALL) != ALL), f"has a value for {ALL}"
+            )
+            rows["segment_value"] = rows.segment_value.fillna(MISSING).mask(rows.segment == ALL, ALL)
+        for key in self.keys:
+            if key != "bucket" or rows.bucket.notna().any():
+                self.refuse(rows[key].isna(), f"has no {key}")
+        for name in (name for name in COUNTS if name in rows):
+            count = rows[name]
+            self.refuse(
+                ~((count >= 0) & (count % 1 == 0) & (count < 2**53)),
+                f"needs a whole number of units in {name}",
+            )
+        self.refuse((rows.n > 0) & rows["mean"].isna(), "has units, but no finite mean")
+        for name in (name for name, pair in SPREADS.items() if name in rows and pair.left == pair.right):
+            # E[y^2] - E[y]^2 of a constant may come out just below 0.
+            self.refuse(rows[name] < -1e-12 * rows[SPREADS[name].left] ** 2, f"has a negative {name}")
+            rows[name] = rows[name].clip(lower=0)
+        if "kind" in rows:
+            self.refuse(~rows.kind.isin(_KINDS), f"needs a kind, one of {', '.join(_KINDS)}")
+        for name in values[3:]:
+            self.refuse(rows[name].isna(), f"has no {name}")
+        self.refuse(
+            rows.duplicated(self.keys),
+            "appears twice; add the column that tells the two apart, as metric, segment or bucket",
+        )
+
+    def refuse(self, faulty: pd.Series, problem: str) -> None:
+        if faulty.any():
+            at = int(np.argmax(faulty.to_numpy()))
+            row = self.rows.iloc[at]
+            keys = ", ".join(f"{key} {quoted(row[key])}" for key in self.keys if pd.notna(row[key]))
+            raise InputError(f"data row {at + 1:,} of {self.place}{f' ({keys})' if keys else ''} {problem}")
+
+
+def _mode_warnings(rows: pd.DataFrame, cumulative: bool) -> list[str]:
+    """Cumulative rows read as per bucket count every unit many times, and give bounds that are far too tight."""
+    if "bucket" not in rows:
+        return []
+    lines = [name for name in KEYS if name in rows and name != "bucket"]
+    changes = rows.sort_values("bucket").groupby(lines, sort=False).n.diff().dropna()
+    falls = int((changes < 0).sum())
+    if cumulative and falls:
+        return [
+            f"n falls from one bucket to the next in {counted(falls, 'row')}. Are the rows really cumulative?"
+        ]
+    if not cumulative and len(changes) >= 4 and (changes > 0).mean() > 0.8 and falls <= 0.02 * len(changes):
+        return [
+            "n rises from bucket to bucket, as totals so far do. The rows were read as each bucket's new units; "
+            "if they are totals, these results are wrong: use --cumulative."
+        ]
+    return []
+
+
+def _completed(
+    rows: pd.DataFrame, fetched: pa.Table, values: list[str], cumulative: bool, warnings: list[str]
+) -> Aggregated:
+    rows["mean"] = rows["mean"].mask(rows.n == 0, 0.0)
+    rows["variance"] = rows.variance.mask(rows.n <= 1, 0.0)  # SQL gives NULL for a single unit
+    if unknown := int(rows.variance.isna().sum()):
+        later = "" if cumulative else ", nor in later buckets"
+        warnings.append(
+            f"The variance is missing in {counted(unknown, 'row')}; there are no bounds there{later}."
+        )
+    defaults = {"experiment": "experiment", "metric": "metric", "segment": ALL, "segment_value": ALL}
+    columns: dict[str, Any] = {
+        name: pa.array(rows[name], pa.string()) if name in rows else pa.repeat(defaults[name], len(rows))
+        for name in KEYS
+        if name != "bucket"
+    }
+    columns["bucket"] = (
+        fetched["bucket"]
+        if "bucket" in rows and rows.bucket.notna().any()
+        else pa.nulls(len(rows), pa.date32())
+    )
+    moments = pa.table(columns | {name: pa.array(rows[name].to_numpy()) for name in values})
+    pairs = pd.DataFrame(
+        {"metric": columns["metric"].to_pandas(), "kind": rows.get("kind", "mean")}
+    ).drop_duplicates()
+    if pairs.metric.duplicated().any():
+        raise InputError(
+            f"metric {quoted(pairs.metric[pairs.metric.duplicated()].iloc[0])} has rows of several kinds"
+        )
+    kept = moments if cumulative or growth("mean") in rows else moments.filter((rows.n > 0).to_numpy())
+    return Aggregated(
+        kept,
+        moments.select(["experiment", "arm"]),
+        dict(zip(pairs.metric, pairs.kind, strict=True)),
+        warnings,
+    )

@@ -1,0 +1,71 @@
+"""Users' columns, of whatever type, as labels, ids and numbers."""
+
+import ibis
+import ibis.expr.datatypes as dt
+import ibis.expr.operations as ops
+import ibis.expr.types as ir
+
+from seqsql.query.dialects import Dialect
+from seqsql.spec.settings import Settings
+from seqsql.spec.values import Cap
+
+LARGEST = 1e70
+"""A larger value counts as infinite: the lift bounds take fourth powers, which would overflow."""
+
+
+def label(column: ir.Column, dialect: Dialect) -> ir.Column:
+    """Text that is the same on every engine; NULL for NULL, NaN and empty text."""
+    dtype = column.type()
+    if dtype.is_boolean():
+        return ibis.cases((column, "true"), (~column, "false"))
+    if dtype.is_floating() or (dtype.is_decimal() and dtype.scale != 0):
+        x = column.cast(dt.float64)
+        small = when(x.abs() < 2**53, x)
+        whole = small.cast(dt.int64)
+        return ibis.cases((whole == x, dialect.text(whole)), (x.abs() < LARGEST, dialect.text(x)))
+    return dialect.text(column).nullif("")
+
+
+def arm_label(column: ir.Column, dialect: Dialect, settings: Settings) -> ir.Column:
+    """A label, spelled as in the spec where there are several ways to write the same value."""
+    text = label(column, dialect)
+    respelled = []
+    for written in settings.arms or [settings.control]:
+        if written.lower() in ("true", "false"):
+            respelled.append((text.lower() == written.lower(), written))
+        elif column.type().is_numeric() and written.endswith(".0"):
+            respelled.append((text == written.removesuffix(".0"), written))
+    return ibis.cases(*respelled, else_=text) if respelled else text
+
+
+def identifier(column: ir.Column, common: dt.DataType | None, dialect: Dialect) -> ir.Column:
+    """An id in the type that all tables share or, if there is none, as a label."""
+    return label(column, dialect) if common is None else column.cast(common)
+
+
+def number(column: ir.Column, *, null_is_zero: bool = False) -> ir.Column:
+    """A finite float, or NULL. The cast comes first, since integers overflow and decimals round."""
+    dtype = column.type()
+    x = as_float(column.cast(dt.int32) if dtype.is_boolean() else column)
+    if null_is_zero:
+        x = x.fill_null(0.0)
+    # NaN fails this comparison on every engine; whether it passes `>` differs.
+    return x if dtype.is_boolean() or dtype.is_integer() else when(x.abs() < LARGEST, x)
+
+
+def as_float(x: ir.Value | float) -> ir.Value:
+    """A cast that Ibis cannot leave out: a declared float may be a decimal, and so is a bare literal."""
+    return ops.Cast(x, dt.float64).to_expr()
+
+
+def capped(x: ir.Column, cap: Cap | None) -> ir.Column:
+    if cap is None:
+        return x
+    return ibis.cases(
+        (x > cap.high, cap.high), *([] if cap.low is None else [(x < cap.low, cap.low)]), else_=x
+    )
+
+
+def when(condition: ir.Value, value: ir.Value | float | str) -> ir.Column:
+    """`value`, or NULL."""
+    return ibis.cases((condition, value))

@@ -1,0 +1,71 @@
+"""Times in a query: what a run may see, and which bucket a time falls in."""
+
+import datetime as dt
+import functools
+import operator
+from dataclasses import dataclass
+
+import ibis
+import ibis.expr.types as ir
+
+from seqsql.query.dialects import Dialect
+from seqsql.spec.experiment import Experiment
+
+
+def is_instant(time: ir.Value) -> bool:
+    return bool(time.type().is_timestamp() and time.type().timezone)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    experiment: Experiment
+    dialect: Dialect
+    as_of: dt.datetime | None = None
+    """Given by the user: later rows are filtered out."""
+    now: dt.datetime | None = None
+    """Without `as_of`, later rows are counted as dated in the future. None is the engine's own clock."""
+    since: dt.datetime | None = None
+    """For an incremental run: the start of the first bucket that is needed."""
+
+    @property
+    def horizon(self) -> dt.datetime | None:
+        return self.as_of or self.now
+
+    def local(self, time: ir.Column) -> ir.Column:
+        return self.dialect.local(time, self.experiment.timezone) if is_instant(time) else time
+
+    def bucket(self, time: ir.Column) -> ir.Column:
+        return self.dialect.bucket(self.local(time), self.experiment.bucket)
+
+    def later(self, time: ir.Column, period: dt.timedelta) -> ir.Column:
+        return self.dialect.later(time, int(period.total_seconds()))
+
+    def before(self, time: ir.Column, instant: dt.datetime) -> ir.Column:
+        return time < self.dialect.timestamp(self._literal(instant, time))
+
+    def is_past(self, time: ir.Column) -> ir.Column:
+        if self.horizon:
+            return self.before(time, self.horizon)
+        now = self.dialect.now()
+        return time < (now if is_instant(time) else self.local(now))
+
+    def restrict(self, table: ir.Table, start: dt.datetime | None, end: dt.datetime | None) -> ir.Table:
+        """The rows in [start, end) and before `as_of`, and those without a time, which are counted later.
+
+        The time column is compared bare with constants of its own type, so that partitions are pruned.
+        """
+        time = table.time
+        end = min(filter(None, (end, self.as_of)), default=None)
+        conditions = [time >= self._literal(start, time)] if start else []
+        conditions += [time < self._literal(end, time)] if end else []
+        if not conditions:
+            return table
+        return table.filter(functools.reduce(operator.and_, conditions) | time.isnull())
+
+    def _literal(self, instant: dt.datetime, like: ir.Column) -> ir.Value:
+        if is_instant(like):
+            return self.dialect.literal(instant)
+        local = self.experiment.local(instant)
+        if like.type().is_date():  # A date stands for its midnight, so both >= and < round up.
+            return ibis.literal(local.date() + dt.timedelta(days=local.time() != dt.time()))
+        return self.dialect.literal(local)

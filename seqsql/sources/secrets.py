@@ -1,0 +1,52 @@
+"""Expand ${VARIABLES} in a connection URL, and keep its credentials out of messages."""
+
+import os
+import re
+from collections.abc import Iterable
+from urllib.parse import quote, unquote, unquote_plus
+
+from seqsql.errors import InputError
+
+_VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)\}")
+_SECRET_KEY = r"[\w.-]*(?:pass|pwd|secret|token|key|credential)[\w.-]*"
+
+
+def expanded(text: str) -> str:
+    return _VARIABLE.sub(lambda match: _variable(match[1]), text)
+
+
+def expanded_url(url: str) -> str:
+    """A variable within a user name, password or parameter may hold characters such as @, / and #."""
+
+    def value(match: re.Match[str]) -> str:
+        before, after = url[: match.start()], url[match.end() :]
+        inside = "://" in before and ("@" in after or "?" in before)
+        # A colon stays, so that one variable can hold user:password.
+        return quote(_variable(match[1]), safe=":") if inside else _variable(match[1])
+
+    return _VARIABLE.sub(value, url)
+
+
+def _variable(name: str) -> str:
+    if name not in os.environ:
+        raise InputError(f"the environment variable {name} is not set")
+    return os.environ[name]
+
+
+def secrets_in(url: str) -> frozenset[str]:
+    """Every form in which a driver might repeat the URL's password or tokens."""
+    written = re.findall(rf"[?&;]{_SECRET_KEY}=([^&]+)", url, re.IGNORECASE)
+    if match := re.search(r"://[^:@]*:(.+)@", url, re.DOTALL):
+        # A password with a bare / or @ is cut up by URL parsers, and its pieces come back as host or port.
+        written += [match[1], *(piece for piece in re.split(r"[/@?#:]", match[1]) if len(piece) > 2)]
+    return frozenset(
+        form for text in written for form in (text, text.lower(), unquote(text), unquote_plus(text))
+    )
+
+
+def redacted(text: str, secrets: Iterable[str] = ()) -> str:
+    for secret in sorted(secrets, key=len, reverse=True):
+        # A short one is masked only as a word of its own, or messages would lose letters all over.
+        edge = r"\w" if len(secret) < 6 else r"(?!)"
+        text = re.sub(rf"(?<!{edge}){re.escape(secret)}(?!{edge})", "***", text)
+    return re.sub(r"(://[^:@/\s]*:)\S+@", r"\1***@", text)
