@@ -1,0 +1,54 @@
+"""What the finalizer needs from its rows, beyond the arithmetic of `Ops`.
+
+A frame has a row for every series (experiment, metric, segment and value), every bucket of the metric from
+the series' first on, and every arm. Where nothing happened the moments are 0. A *line* is one arm of a
+series through time; a *look* is all arms of a series in one bucket.
+
+In SQL the operations across rows are window functions, which cannot be nested: the result of one must go
+through `step` before it enters another.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from seqsql.stats.ops import Column, Ops
+
+
+class Frame(Ops, Protocol):
+    moments: Mapping[str, Column]
+    comparisons: Column
+    """The number of arms other than control in the row's experiment."""
+
+    def by_metric(self, values: Mapping[str, float]) -> Column:
+        """A constant for each metric; NULL for those not named."""
+
+    def by_arm(self, values: Mapping[str, float]) -> Column: ...
+
+    def running_sum(self, x: Column) -> Column:
+        """Along the line."""
+
+    def in_line(self, x: Column, where: Column) -> Column:
+        """The value in the line's only row that meets the condition."""
+
+    def of_control(self, x: Column) -> Column: ...
+
+    def sum_over_arms(self, x: Column) -> Column:
+        """Within the look, skipping NULL."""
+
+    def max_over_arms(self, x: Column) -> Column: ...
+
+    def without_control(self, name: str, /, **columns: Column) -> tuple[Column, ...]:
+        """A step that drops the rows of control. Earlier values are no longer valid afterwards."""
+
+    def false_discovery_rate(self, p: Column) -> Column:
+        """Benjamini-Hochberg over the segment rows of each metric and bucket that have a `p`; not capped."""
+
+    def first_bucket(self, condition: Column) -> Column:
+        """The first bucket of the line so far that met the condition."""
+
+    def is_known(self, x: Column) -> Column: ...
+
+    def is_null(self, x: Column) -> Column: ...
+
+    def choose(self, cases: Sequence[tuple[Column, str]], otherwise: str | None) -> Column:
+        """The text of the first condition that holds."""

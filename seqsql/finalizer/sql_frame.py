@@ -1,0 +1,162 @@
+"""The frame in SQL: each step of the formulas is a named step of the query."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import ibis
+import ibis.expr.operations as ops
+import ibis.expr.types as ir
+
+from seqsql.finalizer.sql_grid import value_names
+from seqsql.nodes import step
+from seqsql.query.columns import as_float
+from seqsql.stats.ops import Column
+
+
+class _Step(NamedTuple):
+    name: str
+    columns: dict[str, ir.Value]
+    condition: ir.Value | None = None
+
+
+class SqlFrame:
+    """Formulas are written over placeholders. `table` then builds the steps, each with only what is needed."""
+
+    def __init__(self, grid: ir.Table, metrics: Sequence[str]) -> None:
+        self._grid, self._metrics = grid, list(metrics)
+        self._steps: list[_Step] = []
+        self.columns = {name: _placeholder(name, grid[name]) for name in grid.columns}
+        self.moments: Mapping[str, Column] = {name: self.columns[name] for name in value_names(grid)}
+        self.comparisons = self.columns["comparisons"]
+        metric = [name for name in ("experiment", "part") if name in grid.columns]
+        self._family = [*metric, "bucket_number"]
+        self._look = [*metric, "segment", "segment_value", "bucket_number"]
+        self._line = [*metric, "segment", "segment_value", "arm_number"]
+
+    def table(self, columns: Mapping[str, ir.Value], order: Sequence[str]) -> ir.Table:
+        needed = {*order, *(name for value in columns.values() for name in _names(value))}
+        plan = []
+        for name, made, condition in reversed(self._steps):
+            made = {key: value for key, value in made.items() if key in needed}
+            if made or condition is not None:
+                passed = [key for key in self.columns if key in needed and key not in made]
+                plan.append((name, passed, made, condition))
+                needed = {*passed, *(key for value in (*made.values(), condition) for key in _names(value))}
+        table = self._grid
+        for name, passed, made, condition in reversed(plan):
+            table = table.select(*passed, **{key: _bound(value, table) for key, value in made.items()})
+            if condition is not None:
+                table = step(f"{name}_and_control", table)
+                table = table.filter(_bound(condition, table))
+            table = step(name, table)
+        table = table.order_by(*order)
+        return table.select(**{key: _bound(value, table) for key, value in columns.items()})
+
+    def step(self, name: str, /, **columns: Column) -> tuple[Column, ...]:
+        return self._add(name, columns, None)
+
+    def without_control(self, name: str, /, **columns: Column) -> tuple[Column, ...]:
+        return self._add(name, columns, self.columns["arm_number"] > 0)
+
+    def _add(self, name: str, columns: dict[str, Column], condition: ir.Value | None) -> tuple[Column, ...]:
+        made = {key: value for key, value in columns.items() if isinstance(value, ir.Value)}
+        made = {
+            key: value
+            for key, value in made.items()
+            if not (key in self.columns and value.equals(self.columns[key]))
+        }
+        assert not made.keys() & self.columns.keys(), "each value needs a name of its own"
+        self.columns |= {key: _placeholder(key, value) for key, value in made.items()}
+        self._steps.append(_Step(name, made, condition))
+        return tuple(self.columns[key] if key in made else value for key, value in columns.items())
+
+    def sqrt(self, x: Column) -> Column:
+        return x.sqrt() if isinstance(x, ir.Value) else math.sqrt(x)
+
+    def ln(self, x: Column) -> Column:
+        return x.ln() if isinstance(x, ir.Value) else math.log(x)
+
+    def exp(self, x: Column) -> Column:
+        return x.exp()
+
+    def abs(self, x: Column) -> Column:
+        return x.abs()
+
+    def where(self, condition: Column, then: Column, otherwise: Column = None) -> Column:
+        return ibis.cases((condition, then), else_=otherwise)
+
+    def divide(self, x: Column, y: Column) -> Column:
+        return x / y.nullif(0)
+
+    def is_known(self, x: Column) -> Column:
+        return x.notnull()
+
+    def is_null(self, x: Column) -> Column:
+        return x.isnull()
+
+    def choose(self, cases: Sequence[tuple[Column, str]], otherwise: str | None) -> Column:
+        return ibis.cases(*cases, else_=otherwise)
+
+    def by_metric(self, values: Mapping[str, float]) -> Column:
+        return as_float(self.columns["part"].cases(*((self._metrics.index(k), v) for k, v in values.items())))
+
+    def by_arm(self, values: Mapping[str, float]) -> Column:
+        return as_float(self.columns["arm"].cases(*values.items()))
+
+    def running_sum(self, x: Column) -> Column:
+        return self._over(x.sum(), self._line, self.columns["bucket_number"].asc())
+
+    def in_line(self, x: Column, where: Column) -> Column:
+        return self._over(self.where(where, x).max(), self._line)
+
+    def of_control(self, x: Column) -> Column:
+        return self.max_over_arms(self.where(self.columns["arm_number"] == 0, x))
+
+    def sum_over_arms(self, x: Column) -> Column:
+        return self._over(x.sum(), self._look).fill_null(0)
+
+    def max_over_arms(self, x: Column) -> Column:
+        return self._over(x.max(), self._look)
+
+    def false_discovery_rate(self, p: Column) -> Column:
+        (p,) = self.step("segment_tests", segment_p=self.where(self.columns["segment"] > 0, p))
+        tests, rank = (
+            self._over(p.count(), self._family),
+            self._over(p.count(), self._family, p.asc(), "range"),
+        )
+        (scaled,) = self.step("segment_ranks", scaled_p=self.divide(p * tests, rank))
+        (q,) = self.step("segment_correction", segment_q=self._over(scaled.min(), self._family, p.desc()))
+        return self.where(p.notnull(), q)
+
+    def first_bucket(self, condition: Column) -> Column:
+        if "bucket" not in self.columns:
+            return ibis.null("date")
+        decided = self.where(condition, self.columns["bucket"])
+        first = self._over(decided.min(), self._line, self.columns["bucket_number"].asc())
+        return self.step("decisions", first_decided=first)[0]
+
+    def _over(self, reduction: ir.Scalar, keys: list[str], order: Column = None, how: str = "rows") -> Column:
+        """Over the whole group or, with an order, up to the current row."""
+        running = (
+            {} if order is None else {"order_by": (order,), "end": ops.WindowBoundary(0, preceding=False)}
+        )
+        group = tuple(self.columns[key] for key in keys)
+        return ops.WindowFunction(reduction, how=how, group_by=group, **running).to_expr()
+
+
+def _placeholder(name: str, like: ir.Value) -> ir.Column:
+    return ibis.table({name: like.type()}, name=name)[name]
+
+
+def _fields(value: ir.Value | None) -> list[ops.Field]:
+    return [] if value is None else value.op().find(ops.Field, filter=ops.Value)
+
+
+def _names(value: ir.Value | None) -> list[str]:
+    return [field.name for field in _fields(value)]
+
+
+def _bound(value: ir.Value, table: ir.Table) -> ir.Value:
+    fields = {field: table[field.name].op() for field in _fields(value)}
+    return value.op().replace(fields, filter=ops.Value).to_expr()

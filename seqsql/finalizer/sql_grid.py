@@ -1,0 +1,72 @@
+"""Fill the moments out to a row for every series, bucket and arm, in SQL.
+
+Joining the moments to their own buckets and arms would refer to them three times, and some engines would
+then scan the users' tables three times. So buckets and arms are numbered, the first row of each series
+emits all the series' empty rows, and the numbers are turned back into names from the rows that have them.
+"""
+
+import ibis
+import ibis.expr.types as ir
+
+from seqsql.moments import COUNTS, MEANS, SPREADS, growth
+from seqsql.nodes import step
+from seqsql.query.columns import as_float, when
+from seqsql.query.dialects import Templated
+from seqsql.spec.experiment import Experiment
+
+_VALUES = {*COUNTS, *MEANS, *SPREADS, *map(growth, (*MEANS, *SPREADS))}
+
+
+def value_names(table: ir.Table) -> list[str]:
+    return [name for name in table.columns if name in _VALUES]
+
+
+def grid(moments: ir.Table, experiment: Experiment, dialect: Templated) -> ir.Table:
+    """The moments' columns, with bucket_number, arm_number (0 for control) and comparisons."""
+    whole = ["experiment"] if experiment.units.experiment else []
+    metric = [*whole, "part"]
+    series = [*metric, "segment", "segment_value"]
+    labels = ["arm", "bucket"] if experiment.units.time else ["arm"]
+    # The rows beyond the metrics count exposed units. They make an arm known even if it has no moments.
+    metrics = len(experiment.metrics)
+    planned = list(dict.fromkeys([experiment.control, *(experiment.arms or ())]))
+
+    if experiment.arms:
+        arm_number = moments.arm.cases(*((arm, i) for i, arm in enumerate(planned)))
+    else:
+        is_control = moments.arm == experiment.control
+        rank = ibis.dense_rank().over(group_by=[*whole, is_control], order_by="arm")
+        arm_number = ibis.ifelse(is_control, 0, rank + 1)
+    bucket_number = (
+        ibis.dense_rank().over(group_by=metric, order_by="bucket") if "bucket" in labels else ibis.literal(0)
+    )
+    rows = step("numbered", moments.mutate(arm_number=arm_number.cast("int64"), bucket_number=bucket_number))
+
+    comparisons = (
+        ibis.literal(len(planned) - 1) if experiment.arms else rows.arm_number.max().over(group_by=whole)
+    )
+    position = ibis.row_number().over(group_by=series, order_by=["bucket_number", "arm_number"])
+    buckets = rows.bucket_number.max().over(group_by=metric) - rows.bucket_number + 1
+    fillers = ibis.ifelse((position == 0) & (rows.part < metrics), buckets * (comparisons + 1), 0)
+    rows = step("extents", rows.mutate(comparisons=comparisons, fillers=fillers))
+
+    rows = step("repeated", dialect.repeated(rows, "fillers", "filler"))
+    own, arms = rows.filler == 0, rows.comparisons + 1
+    ahead = ((rows.filler - 1) / arms).floor()
+    places = {
+        "bucket_number": ibis.ifelse(own, rows.bucket_number, rows.bucket_number + ahead),
+        "arm_number": ibis.ifelse(own, rows.arm_number, rows.filler - 1 - ahead * arms),
+    }
+    values = {name: when(own, rows[name]).max() for name in labels}
+    values |= {name: when(own, rows[name]).max().fill_null(0) for name in value_names(rows)}
+    rows = step("filled", rows.group_by(*series, "comparisons", **places).aggregate(**values))
+
+    names = {"comparisons": as_float(rows.comparisons)}
+    if experiment.arms:
+        names["arm"] = rows.arm_number.cases(*enumerate(planned))
+    else:
+        names["arm"] = rows.arm.max().over(group_by=[*whole, "arm_number"])
+    if "bucket" in labels:
+        names["bucket"] = rows.bucket.max().over(group_by=[*metric, "bucket_number"])
+    rows = step("named", rows.mutate(**names))
+    return step("grid", rows.filter(rows.part < metrics))
