@@ -1,1 +1,48 @@
-"""Anytime-valid A/B testing that runs inside the warehouse."""
+"""Anytime-valid A/B testing that runs inside the warehouse.
+
+The names in `__all__` are the public interface. Everything else may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from seqsql.errors import EngineError, InputError, SeqsqlError
+
+if TYPE_CHECKING:
+    from seqsql.api import analyze, compile, finalize, run
+    from seqsql.result import Result
+    from seqsql.spec.experiment import Experiment
+
+__all__ = [
+    "EngineError",
+    "Experiment",
+    "InputError",
+    "Result",
+    "SeqsqlError",
+    "analyze",
+    "compile",
+    "finalize",
+    "run",
+]
+
+# Imported on first use, so that `seqsql --help` does not wait for Ibis.
+_HOMES = {
+    "analyze": "seqsql.api",
+    "compile": "seqsql.api",
+    "finalize": "seqsql.api",
+    "run": "seqsql.api",
+    "Experiment": "seqsql.spec.experiment",
+    "Result": "seqsql.result",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("seqsql")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'seqsql' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

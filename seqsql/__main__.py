@@ -1,0 +1,3 @@
+from seqsql.cli.main import main
+
+main()

@@ -1,0 +1,132 @@
+"""The commands that compute a result. Each imports what it needs when it runs, so that --help is quick."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import seqsql
+from seqsql.cli.options import (
+    FILES,
+    LIMITS,
+    MAX_ROWS,
+    OUTPUT,
+    STATISTICS,
+    AsOf,
+    Connect,
+    Control,
+    Failure,
+    Shares,
+    SpecFile,
+    taken,
+    with_options,
+)
+from seqsql.errors import InputError
+from seqsql.text import inert, quoted
+
+Source = Annotated[str, typer.Argument(help="A file or glob; with --connect, a table.", show_default=False)]
+
+
+def _text(metavar: str, description: str) -> Any:
+    return typer.Option(metavar=metavar, help=description, show_default=False)
+
+
+def demo(
+    folder: Annotated[Path, typer.Option("--dir", metavar="DIR", help="Where its files go.")] = Path(
+        "seqsql-demo"
+    ),
+) -> None:
+    """Simulate an experiment with a known effect, analyze it and write a report."""
+    from seqsql import demo
+    from seqsql.cli.deliver import deliver
+    from seqsql.output.terminal import console
+
+    spec = demo.create(folder)
+    report = spec.with_name("report.html")
+    deliver(lambda: seqsql.run(spec), [], report=report)
+    console().print(f"\n{demo.truth()}\n")
+    print(inert(f"Report, to open in a browser: {report}"))
+    print(inert(f"Spec, as a starting point for your own: {spec}"))
+
+
+@with_options(STATISTICS, OUTPUT, FILES, LIMITS)
+def analyze(
+    source: Source,
+    arm: Annotated[str, _text("COLUMN", "The column of the arm.")],
+    control: Control,
+    metric: Annotated[list[str], _text("COLUMN", "A column to compare; repeat it for more.")],
+    unit: Annotated[
+        str | None, _text("COLUMN", "The unit's id, if it can have several rows. The first counts.")
+    ] = None,
+    time: Annotated[str | None, _text("COLUMN", "The exposure time, for a history.")] = None,
+    bucket: Annotated[
+        str | None, _text("hour|day|week|month", "The step of the history. Default: day.")
+    ] = None,
+    timezone: Annotated[str | None, _text("ZONE", "Of the buckets. Default: UTC.")] = None,
+    segment: Annotated[list[str] | None, _text("COLUMN", "A column to slice by; repeat it for more.")] = None,
+    where: Annotated[str | None, _text("SQL", "A condition that rows must meet.")] = None,
+    share: Shares = None,
+    as_of: AsOf = None,
+    connect: Connect = None,
+    **options: Any,
+) -> None:
+    """Analyze a table with one row per unit."""
+    from seqsql.cli.deliver import deliver
+
+    output, arms = taken(options, OUTPUT), _split(share)
+    _check_srm(output, arms, "--share")
+    options |= {
+        "arm": arm,
+        "control": control,
+        "metrics": metric,
+        "unit": unit,
+        "time": time,
+        "bucket": bucket,
+    }
+    options |= {"timezone": timezone, "segments": segment, "where": where, "arms": arms, "as_of": as_of}
+    deliver(lambda: seqsql.analyze(source, connection=connect, **options), [source], **output)
+
+
+@with_options(STATISTICS, OUTPUT, LIMITS)
+def run(spec: SpecFile, as_of: AsOf = None, connect: Connect = None, **options: Any) -> None:
+    """Analyze the experiment that a spec describes. Options replace the spec's keys."""
+    from seqsql.cli.deliver import deliver
+    from seqsql.spec.load import load
+
+    output = taken(options, OUTPUT)
+    experiment = load(spec, options)
+    _check_srm(output, experiment.arms, "arms in the spec")
+    files = [str(spec.parent / source.file) for source in experiment.sources if source.file]
+    deliver(lambda: seqsql.run(experiment, as_of=as_of, connection=connect), [str(spec), *files], **output)
+
+
+@with_options(STATISTICS, OUTPUT, FILES, MAX_ROWS)
+def finalize(
+    source: Source,
+    control: Control,
+    cumulative: Annotated[
+        bool, typer.Option("--cumulative", help="Each row holds all units so far.")
+    ] = False,
+    share: Shares = None,
+    connect: Connect = None,
+    **options: Any,
+) -> None:
+    """Bounds for rows aggregated elsewhere: arm, n, mean and variance."""
+    from seqsql.cli.deliver import deliver
+
+    output, arms = taken(options, OUTPUT), _split(share)
+    _check_srm(output, arms, "--share")
+    options |= {"control": control, "cumulative": cumulative, "arms": arms}
+    deliver(lambda: seqsql.finalize(source, connection=connect, **options), [source], **output)
+
+
+def _split(shares: list[str] | None) -> dict[str, str] | None:
+    for share in shares or []:
+        if "=" not in share:
+            raise InputError(f"--share {quoted(share)} should be an arm and its share, like control=0.5")
+    return dict(share.rsplit("=", 1) for share in shares) if shares else None
+
+
+def _check_srm(output: dict[str, Any], arms: object, cure: str) -> None:
+    if Failure.srm in (output["fail_on"] or []) and not arms:
+        raise InputError(f"--fail-on srm needs the planned split; give it with {cure}")

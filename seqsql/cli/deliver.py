@@ -1,0 +1,77 @@
+"""Hand a result to the user: standard output, files, warnings and the exit code."""
+
+import contextlib
+import glob
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+import typer
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+from seqsql.cli.options import Failure, Format
+from seqsql.finalizer import findings
+from seqsql.output import files, terminal
+from seqsql.result import Result
+from seqsql.text import listed
+
+
+def deliver(
+    compute: Callable[[], Result],
+    inputs: Iterable[str],
+    format: Format | None = None,
+    output: Path | None = None,
+    report: Path | None = None,
+    fail_on: list[Failure] | None = None,
+) -> None:
+    if output:
+        files.check_destination(
+            output, files.WRITERS, (file for name in inputs for file in [name, *glob.glob(name)])
+        )
+    if report:
+        files.check_destination(report, (".html", ".htm"))
+    with progress("Analyzing"):
+        result = compute()
+    if output:
+        files.write_rows(result.to_arrow(), output)
+    if report:
+        result.to_html(report)
+    try:
+        if format in (None, Format.table):
+            terminal.show(result, terminal.console())
+        else:
+            files.WRITERS[f".{format}"](result.to_arrow(), sys.stdout.buffer)
+        sys.stdout.flush()
+    finally:
+        warn(result.warnings)
+    if reasons := _failures(result, fail_on or []):
+        print(f"failed: {'; '.join(reasons)}", file=sys.stderr)
+        raise typer.Exit(3)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def progress(doing: str) -> Iterator[None]:
+    """Engines do not say how far they are, so this shows only that the work goes on, and for how long."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    columns = SpinnerColumn(), TextColumn(doing), TimeElapsedColumn()
+    with Progress(
+        *columns, console=terminal.console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        bar.add_task(doing, total=None)
+        yield
+
+
+def _failures(result: Result, fail_on: list[Failure]) -> list[str]:
+    reasons = []
+    if Failure.worse in fail_on and (metrics := findings.worse_metrics(result.to_arrow())):
+        reasons.append(f"worse than control in {listed(metrics)}")
+    if Failure.srm in fail_on and result._context.mismatches:
+        reasons.append("sample-ratio mismatch")
+    return reasons

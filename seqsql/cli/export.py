@@ -1,0 +1,57 @@
+"""The commands that write an experiment as SQL."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from seqsql.cli.options import STATISTICS, AsOf, Connect, SpecFile, with_options
+
+Dialect = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="duckdb, postgres, bigquery, snowflake, spark, databricks or clickhouse."
+    ),
+]
+
+
+@with_options(STATISTICS)
+def compile_sql(
+    spec: SpecFile,
+    dialect: Dialect = None,
+    moments: Annotated[
+        bool, typer.Option("--moments", help="Stop at the aggregates, which finalize reads.")
+    ] = False,
+    as_of: AsOf = None,
+    connect: Connect = None,
+    **options: Any,
+) -> None:
+    """Print one SELECT that returns the result rows."""
+    from seqsql.cli.deliver import warn
+    from seqsql.output.sql import compiled
+    from seqsql.spec.experiment import as_of_instant
+    from seqsql.spec.load import load
+
+    experiment = load(spec, options)
+    horizon = as_of_instant(experiment, as_of)
+    sql, warnings = compiled(experiment, dialect, moments=moments, as_of=horizon, connection=connect)
+    print(sql, end="")
+    warn(warnings)
+
+
+def dbt(
+    spec: SpecFile,
+    project_dir: Annotated[Path, typer.Option(metavar="DIR", help="The folder of dbt_project.yml.")] = Path(),
+    dialect: Dialect = None,
+    connect: Connect = None,
+) -> None:
+    """Write a dbt model of the result rows, with descriptions and tests."""
+    from seqsql.cli.deliver import warn
+    from seqsql.output.dbt.write import write_dbt
+    from seqsql.spec.load import load
+    from seqsql.text import inert
+
+    written = write_dbt(load(spec, {}), project_dir, dialect, connect)
+    for line in written.lines:
+        print(inert(line))
+    warn(written.warnings)

@@ -1,0 +1,49 @@
+"""The program: its commands, and errors as exit codes."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+import seqsql
+from seqsql.cli import analysis, export
+from seqsql.errors import InputError, SeqsqlError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for command in (analysis.demo, analysis.analyze, analysis.run, analysis.finalize):
+    app.command()(command)
+app.command("compile")(export.compile_sql)
+app.command()(export.dbt)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a spec, for editors."""
+    from seqsql.spec.json_schema import json_schema
+
+    print(json_schema(), end="")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"seqsql {seqsql.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Anytime-valid A/B testing that runs inside the warehouse."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    if hasattr(sys.stdout, "reconfigure"):  # A label that the terminal cannot show must not end the run.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="seqsql")
+    except SeqsqlError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,102 @@
+"""The options that several commands share. Their values are validated with the spec's, not here."""
+
+import enum
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+class Format(enum.StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+class Failure(enum.StrEnum):
+    worse = "worse"
+    srm = "srm"
+
+
+Group = dict[str, Any]
+"""Annotations of optional keyword parameters, by name."""
+
+
+def option(kind: Any, metavar: str | None, description: str, *names: str, panel: str | None = None) -> Any:
+    flag = typer.Option(*names, metavar=metavar, help=description, rich_help_panel=panel, show_default=False)
+    return Annotated[kind | None, flag]
+
+
+def _group(panel: str, **options: tuple[Any, ...]) -> Group:
+    return {name: option(*parts, panel=panel) for name, parts in options.items()}
+
+
+STATISTICS = _group(
+    "Statistics",
+    alpha=(float, "CHANCE", "The chance that the bounds ever miss the truth. Default: 0.05."),
+    method=(str, "centered|ipw", "ipw is the paper's formula. Default: centered."),
+    rho2=(float, "NUMBER", "Where the bounds are tightest. Default: 0.001."),
+    tune_for=(int, "UNITS", "Pick rho2 for this many units. Choose it before looking."),
+    correction=(str, "arms|none", "Whether alpha is divided among the arms. Default: arms."),
+    min_units=(int, "UNITS", "Bounds need this many units in both arms. Default: 30."),
+)
+FILES = _group(
+    "Reading files",
+    encoding=(str, "NAME", "Of a text file that does not mark its own, such as cp1252."),
+    decimal=(str, "MARK", "The decimal mark: . or ,"),
+    date_format=(str, "FORMAT", "How times are written, such as %d/%m/%Y."),
+    sheet=(str, "NAME", "The sheet of an xlsx file."),
+)
+MAX_ROWS = _group("Limits", max_rows=(int, "N", "Refuse a result with more rows. Default: 5,000,000."))
+LIMITS = MAX_ROWS | _group(
+    "Limits", max_segment_values=(int, "N", "Refuse a segment column with more values. Default: 10,000.")
+)
+OUTPUT = _group(
+    "Output",
+    format=(Format, None, "table shows the latest bucket; csv and json hold every row. Default: table."),
+    output=(Path, "FILE", "Write every row to a .csv, .json or .parquet file."),
+    report=(Path, "FILE.html", "Write a report: one page that works offline."),
+    fail_on=(list[Failure], None, "Exit with code 3 if a metric is worse, or on a sample-ratio mismatch."),
+)
+
+SpecFile = Annotated[
+    Path, typer.Argument(metavar="SPEC", help="The experiment's YAML spec.", show_default=False)
+]
+Control = Annotated[str, typer.Option(metavar="LABEL", help="The control arm.", show_default=False)]
+Connect = Annotated[
+    str | None, typer.Option(metavar="URL", help="An Ibis URL, such as postgres://user@host/db.")
+]
+AsOf = Annotated[
+    str | None, typer.Option(metavar="TIME", help="Use only data before this time. Default: now.")
+]
+Shares = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--share", metavar="LABEL=SHARE", help="An arm's planned share; repeat it for the sample-ratio check."
+    ),
+]
+
+
+def with_options(*groups: Group) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the groups' options, which it receives in its `**options`."""
+
+    def extend(command: Callable[..., None]) -> Callable[..., None]:
+        signature = inspect.signature(command)
+        own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        added = {name: annotation for group in groups for name, annotation in group.items()}
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        own += [
+            inspect.Parameter(name, keyword, default=None, annotation=kind) for name, kind in added.items()
+        ]
+        command.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
+        command.__annotations__ |= added
+        return command
+
+    return extend
+
+
+def taken(options: dict[str, Any], group: Group) -> dict[str, Any]:
+    """Remove a group's values from `options`, and return them."""
+    return {name: options.pop(name) for name in group}

@@ -1,0 +1,94 @@
+"""Result rows as CSV, JSON and Parquet."""
+
+import contextlib
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
+
+from seqsql.errors import InputError
+from seqsql.text import inert, quoted
+
+_FORMULA = r"^\s*[=+\-@]|^[\t\r]"
+_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+
+
+def write_csv(rows: pa.Table, stream: BinaryIO) -> None:
+    """A label that a spreadsheet would run as a formula gets a leading apostrophe."""
+    columns = {}
+    for name, column in zip(rows.column_names, rows.columns, strict=True):
+        if pa.types.is_string(column.type):
+            risky = pc.and_not(
+                pc.match_substring_regex(column, _FORMULA), pc.match_substring_regex(column, _NUMBER)
+            )
+            column = pc.if_else(risky, pc.binary_join_element_wise("'", column, ""), column)
+            if stream.isatty():
+                column = pa.array([text and inert(text) for text in column.to_pylist()], pa.string())
+        elif pa.types.is_timestamp(column.type):
+            with contextlib.suppress(pa.ArrowInvalid):  # a fraction of a second is kept
+                column = column.cast(pa.timestamp("s", column.type.tz))
+        columns[name] = column
+    stream.write(",".join(columns).encode() + b"\n")
+    pyarrow.csv.write_csv(pa.table(columns), stream, pyarrow.csv.WriteOptions(include_header=False))
+
+
+def write_json(rows: pa.Table, stream: BinaryIO) -> None:
+    separator = b"\n"
+    stream.write(b"[")
+    for batch in rows.to_batches(10_000):
+        for row in batch.to_pylist():
+            stream.write(separator + json.dumps(row, default=lambda time: time.isoformat()).encode())
+            separator = b",\n"
+    stream.write(b"\n]\n")
+
+
+WRITERS: dict[str, Callable[[pa.Table, BinaryIO], None]] = {
+    ".csv": write_csv,
+    ".json": write_json,
+    ".parquet": pyarrow.parquet.write_table,
+}
+
+
+def check_destination(path: Path, suffixes: Iterable[str], inputs: Iterable[str | Path] = ()) -> None:
+    """Refuse a path that cannot be written, before any query is paid for."""
+    suffixes = list(suffixes)
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"cannot write {quoted(path)}: its name should end in {' or '.join(suffixes)}")
+    if path.is_dir() or not path.absolute().parent.is_dir():
+        problem = "it is a folder" if path.is_dir() else f"there is no folder {quoted(path.parent)}"
+        raise InputError(f"cannot write {quoted(path)}: {problem}")
+    if path.exists() and any(os.path.exists(source) and path.samefile(source) for source in inputs):
+        raise InputError(f"cannot write {quoted(path)}: it is an input of this run")
+
+
+def write_rows(rows: pa.Table, path: Path) -> None:
+    with replacing(path) as stream:
+        WRITERS[path.suffix.lower()](rows, stream)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A stream whose content replaces the file all at once, and only if writing succeeds."""
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{secrets.token_hex(6)}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        raise InputError(f"cannot write {quoted(path)}: {error.strerror or error}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()

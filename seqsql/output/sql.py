@@ -1,0 +1,64 @@
+"""An experiment as the text of one SELECT."""
+
+import datetime as dt
+from typing import Any, NamedTuple
+
+from sqlglot.errors import ErrorLevel, UnsupportedError
+
+from seqsql.errors import InputError
+from seqsql.finalizer.in_sql import moment_rows, result_rows
+from seqsql.query.build import moments_query
+from seqsql.query.dialects import DIALECTS
+from seqsql.query.times import Timeline
+from seqsql.sources.connect import backend_name
+from seqsql.sources.declared import DeclaredOpener, Rename, compiler_of, home_of
+from seqsql.sources.tables import bind
+from seqsql.spec.experiment import Experiment
+from seqsql.text import inert, quoted, suggestion
+
+NAMES = ("duckdb", "postgres", "bigquery", "snowflake", "spark", "databricks", "clickhouse")
+
+
+class Compiled(NamedTuple):
+    sql: str
+    warnings: tuple[str, ...]
+
+
+def target_of(dialect: str | None, experiment: Experiment, connection: Any = None) -> str:
+    """Ibis's name for the engine to compile for."""
+    written = dialect or home_of(experiment, connection)
+    if not written:
+        raise InputError(
+            f"name the dialect (--dialect), since the spec has no connection: {', '.join(NAMES)}"
+        )
+    if backend_name(written) not in DIALECTS:
+        raise InputError(f"no dialect {quoted(written.partition('://')[0])}; {suggestion(written, NAMES)}")
+    return backend_name(written)
+
+
+def compiled(
+    experiment: Experiment,
+    dialect: str | None,
+    *,
+    moments: bool = False,
+    as_of: dt.datetime | None = None,
+    connection: Any = None,
+    rename: Rename | None = None,
+    upper_case: bool = False,
+) -> Compiled:
+    """`rename` replaces the names of the users' tables. `upper_case` is for the result's columns."""
+    target = target_of(dialect, experiment, connection)
+    with DeclaredOpener(experiment, target, connection, rename) as opener:
+        tables = bind(experiment, opener)
+    table = moments_query(tables, Timeline(experiment, DIALECTS[target], as_of), for_python=False).table
+    table = moment_rows(table, experiment) if moments else result_rows(table, experiment, DIALECTS[target])
+    if upper_case:
+        table = table.rename(str.upper)
+    compiler = compiler_of(target)
+    try:
+        sql = compiler.to_sqlglot(table).sql(
+            compiler.dialect, pretty=True, max_text_width=110, copy=False, unsupported_level=ErrorLevel.RAISE
+        )
+    except UnsupportedError as error:
+        raise InputError(f"the spec's own SQL cannot be written for {target}: {inert(str(error))}") from None
+    return Compiled(sql + "\n", tables.warnings)

@@ -1,0 +1,81 @@
+"""The path of a run: sources, moments, result rows."""
+
+import datetime as dt
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from seqsql.finalizer.decide import Reading, readings_of
+from seqsql.finalizer.findings import sample_ratio_warnings
+from seqsql.finalizer.health import check_arms, health
+from seqsql.finalizer.in_numpy import finalized
+from seqsql.query.aggregated import read_aggregated
+from seqsql.query.build import moments_query
+from seqsql.query.dialects import dialect_of
+from seqsql.query.fetch import fetch
+from seqsql.query.times import Timeline
+from seqsql.result import Context, Result
+from seqsql.sources.connect import backend_of, connect
+from seqsql.sources.engine import Engine
+from seqsql.sources.live import LiveOpener, with_sources
+from seqsql.sources.tables import bind
+from seqsql.spec.experiment import Experiment
+from seqsql.spec.settings import Settings
+from seqsql.spec.sources import Source
+
+
+class Aggregates(NamedTuple):
+    moments: pa.Table
+    tallies: pa.Table
+    warnings: tuple[str, ...]
+
+
+def timeline_now(experiment: Experiment, engine: Engine, as_of: dt.datetime | None) -> Timeline:
+    return Timeline(experiment, dialect_of(engine.name), as_of, dt.datetime.now(dt.UTC))
+
+
+def aggregate(engine: Engine, timeline: Timeline) -> Aggregates:
+    experiment = timeline.experiment
+
+    def work(opener: LiveOpener) -> Aggregates:
+        tables = bind(experiment, opener)
+        fetched = fetch(moments_query(tables, timeline, for_python=True), engine, experiment)
+        return Aggregates(*fetched, tables.warnings)
+
+    return with_sources(engine, experiment._folder, experiment.timezone, work)
+
+
+def result_of(aggregates: Aggregates, timeline: Timeline) -> Result:
+    experiment = timeline.experiment
+    counts, warnings, units = health(aggregates.tallies, experiment, all_events_read=timeline.since is None)
+    readings = readings_of(experiment)
+    rows, cautions = finalized(
+        aggregates.moments, readings, experiment, arms=units, segments=experiment.segments
+    )
+    context = Context(experiment, readings, units, timeline.horizon)
+    return _checked(rows, context, [*warnings, *aggregates.warnings, *cautions], counts)
+
+
+def finalize_rows(source: Source, connection: Any, settings: Settings, *, cumulative: bool) -> Result:
+    with connect(backend_of([source]) if connection is None else connection) as engine:
+        moments, arms, kinds, warnings = with_sources(
+            engine,
+            Path(),
+            "UTC",
+            lambda opener: read_aggregated(source, opener, settings, cumulative=cumulative),
+        )
+    warnings += check_arms(arms, settings, 'column "arm"', [])
+    readings = {name: Reading(kind) for name, kind in kinds.items()}
+    segments = moments["segment"].unique().to_pylist()
+    rows, cautions = finalized(
+        moments, readings, settings, arms=arms, segments=segments, cumulative=cumulative
+    )
+    return _checked(rows, Context(settings, readings), warnings + cautions, {})
+
+
+def _checked(rows: pa.Table, context: Context, warnings: list[str], counts: Mapping[str, Any]) -> Result:
+    mismatches = sample_ratio_warnings(rows, context.units, context.settings)
+    return Result(rows, replace(context, mismatches=tuple(mismatches)), mismatches + warnings, dict(counts))
