@@ -3,12 +3,22 @@
 import datetime as dt
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from seqsql.finalizer.decide import Reading
+from seqsql.moments import ALL
+
+Measure = Literal["lift", "effect"]
+MEASURES: tuple[Measure, ...] = ("lift", "effect")
 
 VERDICTS = {"better": "Better", "worse": "Worse", "non_inferior": "Within margin", "undecided": "Undecided"}
 UNDECIDED = 'Undecided does not mean "no effect": the data so far fit any value within the bounds.'
+ANYTIME = "The bounds stay valid however often you look. Units are those of both arms."
+WITHIN_MARGIN = "Within margin: any harm is smaller than the margin that was set for the metric."
+TENTATIVE = (
+    "A segment's finding holds if it survives correction for all segments; a tentative one may be chance."
+)
+NO_RESULTS = "No results yet: no unit has a value for any metric."
 
 
 def number(value: float | None, *, beside: float | None = None, signed: bool = False) -> str:
@@ -71,3 +81,67 @@ def bucket(value: object) -> str:
     if isinstance(value, dt.datetime):
         return f"{value:%Y-%m-%d %H:%M}"
     return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def through(last: object, size: str) -> str:
+    """How far the data reach. `size` is hour, day, week or month; or "bucket", where it is not known."""
+    if size == "day":
+        return f"through {bucket(last)}"
+    return f"through the {size} {'' if size == 'bucket' else 'of '}{bucket(last)}"
+
+
+def amount(value: float | None, measure: Measure) -> str:
+    return percent(value) if measure == "lift" else number(value, signed=True)
+
+
+def interval(row: Mapping[str, Any], measure: Measure) -> str:
+    """The bounds of this measure and no other, of which one side or both may be missing."""
+    lower, upper = row[f"{measure}_lower"], row[f"{measure}_upper"]
+    if lower is None and upper is None:
+        return f"no bounds: {row['note']}" if row["note"] else "no bounds"
+    if upper is None:
+        return f"{amount(lower, measure)} or more"
+    if lower is None:
+        return f"{amount(upper, measure)} or less"
+    return f"{amount(lower, measure)} to {amount(upper, measure)}"
+
+
+def is_finding(row: Mapping[str, Any]) -> bool:
+    """Whether a segment's row claims a difference, which the correction may or may not uphold."""
+    return row["segment"] != ALL and row["verdict"] in ("better", "worse")
+
+
+def holds(row: Mapping[str, Any]) -> bool:
+    return is_finding(row) and survives(row)
+
+
+def is_tentative(row: Mapping[str, Any]) -> bool:
+    return is_finding(row) and not survives(row)
+
+
+def verdict(row: Mapping[str, Any]) -> str:
+    if not is_finding(row):
+        return VERDICTS[row["verdict"]]
+    return f"{VERDICTS[row['verdict']]}, {'holds' if survives(row) else 'tentative'}"
+
+
+def meaning(row: Mapping[str, Any]) -> str:
+    """What the bounds say, as a sentence."""
+    if row["effect_lower"] is None:
+        return f"No bounds: {row['note']}." if row["note"] else "No bounds."
+    measure: Measure = "lift" if lift_tells_verdict(row) else "effect"
+    lower, upper = row[f"{measure}_lower"], row[f"{measure}_upper"]
+    low, high = (amount(value, measure).lstrip("+-") for value in (lower, upper))
+    if lower > 0:
+        return f"Higher than control by {low} to {high}."
+    if upper < 0:
+        return f"Lower than control by {high} to {low}."
+    return f"Could be anywhere from {low} lower to {high} higher than control."
+
+
+def lift_tells_verdict(row: Mapping[str, Any]) -> bool:
+    """With method ipw, the lift's bounds can include 0 when those of the effect, which decide, do not."""
+    if row["lift_lower"] is None or row["lift_upper"] is None or row["effect_lower"] is None:
+        return False
+    lift, effect = ((row[f"{name}_lower"] > 0, row[f"{name}_upper"] < 0) for name in MEASURES)
+    return lift == effect

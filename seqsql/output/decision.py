@@ -1,0 +1,166 @@
+"""Where each metric stands at its latest bucket, for the report, the plots and the notebook."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from seqsql.finalizer import findings
+from seqsql.finalizer.decide import Reading
+from seqsql.moments import ALL
+from seqsql.output import wording
+from seqsql.result import Result
+from seqsql.text import counted
+
+Row = dict[str, Any]
+
+_MOST_NAMED = 3
+# Bad news comes first.
+_CLAIMS = {"worse": "worse", "better": "better", "non_inferior": "within margin", "undecided": "undecided"}
+
+
+@dataclass
+class Standing:
+    """One metric of one arm."""
+
+    metric: str
+    reading: Reading
+    overall: Row | None = None
+    """Rows that were aggregated elsewhere may hold segments only."""
+    segments: dict[str, list[Row]] = field(default_factory=dict)
+    first_verdict: str | None = None
+    """The verdict at `first_decided`; unknown if the result no longer holds that bucket."""
+
+    @property
+    def segment_rows(self) -> list[Row]:
+        return [row for rows in self.segments.values() for row in rows]
+
+    @property
+    def rows(self) -> list[Row]:
+        return ([self.overall] if self.overall else []) + self.segment_rows
+
+    @property
+    def remarks(self) -> list[str]:
+        """What a reader of the verdict alone would miss."""
+        return [*self._first_decision(), *self._exceptions()]
+
+    def _first_decision(self) -> Iterator[str]:
+        if not self.overall or self.overall["first_decided"] is None:
+            return
+        now, when = self.overall["verdict"], wording.bucket(self.overall["first_decided"])
+        then = f" ({_CLAIMS[self.first_verdict]})" if self.first_verdict not in (None, now) else ""
+        yield f"First decided{then}: {when}{'; undecided again since' if now == 'undecided' else ''}."
+
+    def _exceptions(self) -> Iterator[str]:
+        for verdict in ("worse", "better"):
+            if self.overall and self.overall["verdict"] == verdict:
+                continue
+            rows = [row for row in self.segment_rows if row["verdict"] == verdict and wording.holds(row)]
+            if rows:
+                places = _named(
+                    [f"{row['segment']}: {row['segment_value']}" for row in rows], "segment value"
+                )
+                yield f"{wording.VERDICTS[verdict]} in {places}, even after correction."
+
+
+@dataclass
+class Comparison:
+    """One arm of one experiment, against control."""
+
+    experiment: str
+    arm: str
+    control: str
+    standings: list[Standing] = field(default_factory=list)
+    through: str = ""
+
+    @property
+    def headline(self) -> str:
+        judged = [standing.overall for standing in self.standings if standing.overall]
+        claims = [
+            f"{claim} on {_named(metrics, 'metric')}"
+            for verdict, claim in _CLAIMS.items()
+            if (metrics := [row["metric"] for row in judged if row["verdict"] == verdict])
+        ]
+        return f"{self.arm} is {'; '.join(claims)}." if claims else f"{self.arm} has results by segment only."
+
+
+def comparisons(result: Result) -> list[Comparison]:
+    rows = result.to_arrow()
+    first_verdicts = _first_verdicts(rows)
+    found: dict[tuple[str, str], Comparison] = {}
+    standings: dict[tuple[str, str, str], Standing] = {}
+    for row in findings.latest(rows).to_pylist():
+        experiment, arm, metric = key = row["experiment"], row["arm"], row["metric"]
+        if key not in standings:
+            standings[key] = Standing(metric, result._context.readings[metric])
+            standings[key].first_verdict = first_verdicts.get(key)
+            comparison = found.setdefault((experiment, arm), Comparison(experiment, arm, row["control"]))
+            comparison.standings.append(standings[key])
+        if row["segment"] == ALL:
+            standings[key].overall = row
+        else:
+            standings[key].segments.setdefault(row["segment"], []).append(row)
+    size = getattr(result._context.settings, "bucket", "bucket")
+    for comparison in found.values():
+        buckets = {standing.rows[0]["bucket"] for standing in comparison.standings} - {None}
+        comparison.through = wording.through(max(buckets), size) if buckets else ""
+    return list(found.values())
+
+
+def _first_verdicts(rows: pa.Table) -> dict[tuple[str, str, str], str]:
+    rows = findings.overall(rows)
+    if rows["first_decided"].null_count == len(rows):
+        return {}
+    firsts = rows.filter(pc.equal(rows["bucket"], rows["first_decided"])).to_pylist()
+    return {(row["experiment"], row["arm"], row["metric"]): row["verdict"] for row in firsts}
+
+
+def _named(names: list[str], noun: str) -> str:
+    if len(names) > _MOST_NAMED:
+        return counted(len(names), noun)
+    return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
+
+
+def units(row: Row) -> int:
+    return row["n_control"] + row["n_arm"]
+
+
+def by_importance(rows: list[Row]) -> list[Row]:
+    """A segment's values in the order in which they earn a place: findings that hold, then the largest."""
+    return sorted(rows, key=lambda row: (not wording.holds(row), -units(row)))
+
+
+def tally(rows: list[Row]) -> str:
+    """What was found among a segment's values, however few of them are shown."""
+    kinds = Counter(wording.verdict(row).lower() for row in rows)
+    return f"{counted(len(rows), 'value')}: " + "; ".join(
+        f"{n:,} {kind}" for kind, n in sorted(kinds.items())
+    )
+
+
+def legend(result: Result, found: list[Comparison]) -> list[str]:
+    """How to read the whole population's rows; only what applies to them."""
+    standings = [standing for comparison in found for standing in comparison.standings]
+    rows = [standing.overall for standing in standings if standing.overall]
+    verdicts = {row["verdict"] for row in rows}
+    unclear = [row for row in rows if row["effect_lower"] is not None and not wording.lift_tells_verdict(row)]
+    unbounded = [row for row in unclear if None in (row["lift_lower"], row["lift_upper"])]
+    present = {standing.metric for standing in standings}
+    absent = [name for name in result._context.readings if name not in present]
+
+    lines = [wording.UNDECIDED] if "undecided" in verdicts else []
+    if "non_inferior" in verdicts:
+        lines.append(wording.WITHIN_MARGIN)
+    if unbounded:
+        notes = "; ".join(sorted({row["note"] for row in unbounded if row["note"]}))
+        lines.append(f"diff. gives bounds on arm minus control, where the lift has none: {notes}.")
+    if len(unclear) > len(unbounded):
+        lines.append(
+            "A verdict follows the bounds on arm minus control; those on the lift can disagree about 0."
+        )
+    if absent:
+        lines.append(f"No unit has a value yet for {counted(len(absent), 'metric')}: {', '.join(absent)}.")
+    return [*lines, wording.ANYTIME]

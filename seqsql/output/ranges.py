@@ -1,0 +1,71 @@
+"""The part of an axis worth showing. Bounds from a handful of units are so wide that they would flatten the rest."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from seqsql.finalizer.decide import Reading
+from seqsql.output import wording
+from seqsql.output.wording import Measure
+
+Range = tuple[float, float]
+
+# Bounds up to this many times the typical width are shown whole.
+_WHOLE = 2.0
+# Wider ones may stretch the axis by this share on each side, and are cut off there.
+_STRETCH = 0.3
+_PADDING = 0.05
+
+
+def columns_of(measure: Measure) -> list[str]:
+    return [measure, f"{measure}_lower", f"{measure}_upper"]
+
+
+def values_of(rows: Iterable[Mapping[str, Any]], measure: Measure) -> np.ndarray:
+    """Three series: the estimate, the lower and the upper bound. NaN stands for NULL."""
+    names = columns_of(measure)
+    return np.array([[row[name] for name in names] for row in rows], dtype=float).reshape(-1, 3).T
+
+
+def margin_line(reading: Reading, measure: Measure) -> float | None:
+    """The most harm that is accepted, if the margin was set in this measure."""
+    if not reading.margin or reading.margin.relative != (measure == "lift"):
+        return None
+    return reading.margin.size if reading.lower_is_better else -reading.margin.size
+
+
+def over_time(values: np.ndarray, margin: float | None = None) -> Range:
+    """The latest bounds set the scale."""
+    widths = _known(values[2] - values[1])
+    bounded = np.flatnonzero(np.isfinite(values[1:]).any(axis=0))
+    latest = values[:, bounded[-1]] if len(bounded) else values[0, -1:]
+    return _around(values, widths[-1] if len(widths) else 0.0, [margin, *latest])
+
+
+def side_by_side(rows: Sequence[Mapping[str, Any]], measure: Measure, margin: float | None = None) -> Range:
+    """The median width sets the scale, and the estimate of every finding that holds is in view."""
+    values = values_of(rows, measure)
+    widths = np.sort(_known(values[2] - values[1]))
+    anchors = [margin, *(row[measure] for row in rows if wording.holds(row))]
+    bounded = values[:, np.isfinite(values[1:]).any(axis=0)]
+    if not len(widths):
+        return _around(bounded, 0.0, [*anchors, *bounded.ravel()])
+    return _around(bounded, widths[(len(widths) - 1) // 2], anchors)
+
+
+def _around(values: np.ndarray, typical_width: float, anchors: list[float | None]) -> Range:
+    whole = values[:, values[2] - values[1] <= _WHOLE * typical_width]
+    core = _known(np.concatenate([np.array([0.0, *anchors], dtype=float), whole.ravel()]))
+    low, high = core.min(), core.max()
+    if low == high:
+        return -1.0, 1.0
+    stretch = _STRETCH * (high - low)
+    everything = np.concatenate([core, _known(values)])
+    low, high = max(everything.min(), low - stretch), min(everything.max(), high + stretch)
+    padding = _PADDING * (high - low)
+    return float(low - padding), float(high + padding)
+
+
+def _known(values: np.ndarray) -> np.ndarray:
+    return values[np.isfinite(values)]

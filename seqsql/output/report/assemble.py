@@ -1,0 +1,59 @@
+"""The template, style, script and data, joined into one page."""
+
+import base64
+import hashlib
+from importlib import resources
+
+from markupsafe import Markup
+
+from seqsql.output import decision, ranges, templates, wording
+from seqsql.output.report import charts, exposure
+from seqsql.result import Result
+
+# They share one scope, so each may use what those before it define.
+_SCRIPTS = ("dom", "wording", "axes", "series", "history", "intervals", "segments", "units", "main")
+
+
+def page(result: Result) -> str:
+    comparisons = decision.comparisons(result)
+    exposed = exposure.exposed_rows(result)
+    style = _read("page.css")
+    script = "\n".join(_read(f"script/{name}.js") for name in _SCRIPTS)
+    context = result._context
+    return templates.render(
+        _read("page.html"),
+        result,
+        comparisons,
+        experiments=list(dict.fromkeys(comparison.experiment for comparison in comparisons)),
+        mismatched=exposure.mismatched(result, exposed),
+        as_of=context.as_of,
+        lift_range=lambda comparison: ranges.side_by_side(
+            [standing.overall for standing in comparison.standings if standing.overall], "lift"
+        ),
+        mark=charts.mark,
+        shared={
+            "confidence": wording.confidence(context.settings.alpha),
+            "verdicts": wording.VERDICTS,
+            "units": exposure.charts(result, exposed),
+        },
+        views=charts.views(result, comparisons),
+        style=Markup(style),
+        script=Markup(script),
+        policy=_policy(style, script),
+    )
+
+
+def _read(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def _policy(style: str, script: str) -> str:
+    """Only this style and this script may run, and nothing may be fetched."""
+
+    def digest(text: str) -> str:
+        return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
+
+    return (
+        f"default-src 'none'; style-src {digest(style)}; script-src {digest(script)}; img-src data:; "
+        "base-uri 'none'; form-action 'none'"
+    )

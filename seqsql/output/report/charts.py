@@ -1,0 +1,102 @@
+"""What the script draws. Every judgement and every latest number is put into words here, not there."""
+
+from typing import Any
+
+from seqsql.output import decision, ranges, templates, wording
+from seqsql.output.decision import Comparison, Row, Standing
+from seqsql.output.report import exposure
+from seqsql.output.report.histories import Histories
+from seqsql.result import Result
+from seqsql.text import inert
+
+# A segment's values that are shown before the reader asks for more. The page always holds these.
+SHOWN_VALUES = 20
+# Limits for the whole page, so that it stays small enough to send and quick to open.
+MOST_SEGMENT_ROWS = 20_000
+MOST_HISTORY_ROWS = 400_000
+
+
+def views(result: Result, comparisons: list[Comparison]) -> list[dict[str, Any]]:
+    """One for each experiment, arm and metric, in the order of the decision's rows."""
+    histories = Histories(result.to_arrow())
+    standings = [standing for comparison in comparisons for standing in comparison.standings]
+    segments = [rows for standing in standings for rows in standing.segments.values()]
+    listed = max(SHOWN_VALUES, _most_values([(len(rows), 1) for rows in segments], MOST_SEGMENT_ROWS))
+    lengths = [(min(len(rows), listed), max(map(histories.length, rows))) for rows in segments]
+    traced = _most_values(lengths, MOST_HISTORY_ROWS)
+    return [
+        {
+            "experiment": inert(comparison.experiment),
+            "arm": inert(comparison.arm),
+            "control": inert(comparison.control),
+            "units": exposure.key(result, comparison.experiment, standing.metric),
+            **_view(standing, histories, listed, traced),
+        }
+        for comparison in comparisons
+        for standing in comparison.standings
+    ]
+
+
+def _most_values(segments: list[tuple[int, int]], budget: int) -> int:
+    """How many values each segment may keep, given its number of values and the rows that one costs."""
+    most = min(max((values for values, _ in segments), default=0), budget)
+    while sum(min(values, most) * cost for values, cost in segments) > budget:
+        most = most * 9 // 10
+    return most
+
+
+def _view(standing: Standing, histories: Histories, listed: int, traced: int) -> dict[str, Any]:
+    reading, overall = standing.reading, standing.overall
+    margins = {measure: ranges.margin_line(reading, measure) for measure in wording.MEASURES}
+
+    def segment(name: str, rows: list[Row]) -> dict[str, Any]:
+        kept = decision.by_importance(rows)[:listed]
+        in_view = kept[:SHOWN_VALUES] + ([overall] if overall else [])
+        return {
+            "name": inert(name),
+            "tally": decision.tally(rows),
+            "size": len(rows),
+            "shown": SHOWN_VALUES,
+            "range": {
+                measure: ranges.side_by_side(in_view, measure, margins[measure]) for measure in margins
+            },
+            "values": [
+                _entry(row, histories.packed(row, reading) if i < traced else None)
+                for i, row in enumerate(kept)
+            ],
+        }
+
+    return {
+        "metric": inert(standing.metric),
+        "goal": wording.goal(reading),
+        "lowerIsBetter": reading.lower_is_better,
+        "margin": margins,
+        "axis": histories.axis(standing.rows),
+        "overall": overall and _entry(overall, histories.packed(overall, reading)),
+        "segments": [segment(name, rows) for name, rows in standing.segments.items()],
+    }
+
+
+def _entry(row: Row, history: dict[str, Any] | None) -> dict[str, Any]:
+    return {
+        **mark(row),
+        "label": inert(row["segment_value"]),
+        "units": decision.units(row),
+        "words": wording.verdict(row),
+        "sign": templates.SIGNS[row["verdict"]],
+        "texts": {
+            measure: [wording.amount(row[measure], measure), wording.interval(row, measure)]
+            for measure in wording.MEASURES
+        },
+        "firstDecided": None if row["first_decided"] is None else wording.bucket(row["first_decided"]),
+        "history": history,
+    }
+
+
+def mark(row: Row) -> dict[str, Any]:
+    """What it takes to draw a row's bounds as a bar."""
+    return {
+        "verdict": row["verdict"],
+        "tentative": wording.is_tentative(row),
+        **{measure: [row[name] for name in ranges.columns_of(measure)] for measure in wording.MEASURES},
+    }
