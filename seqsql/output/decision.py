@@ -8,8 +8,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from seqsql.finalizer import findings
 from seqsql.finalizer.decide import Reading
+from seqsql.finalizer.findings import SRM_ALERT, exposures, latest, overall
 from seqsql.moments import ALL
 from seqsql.output import wording
 from seqsql.result import Result
@@ -43,27 +43,26 @@ class Standing:
         return ([self.overall] if self.overall else []) + self.segment_rows
 
     @property
-    def remarks(self) -> list[str]:
-        """What a reader of the verdict alone would miss."""
-        return [*self._first_decision(), *self._exceptions()]
+    def findings(self) -> list[Row]:
+        return by_importance([row for row in self.segment_rows if wording.is_finding(row)])
 
-    def _first_decision(self) -> Iterator[str]:
+    @property
+    def first_decision(self) -> str:
         if not self.overall or self.overall["first_decided"] is None:
-            return
+            return ""
         now, when = self.overall["verdict"], wording.bucket(self.overall["first_decided"])
         then = f" ({_CLAIMS[self.first_verdict]})" if self.first_verdict not in (None, now) else ""
-        yield f"First decided{then}: {when}{'; undecided again since' if now == 'undecided' else ''}."
+        return f"First decided: {when}{then}.{' Now undecided again.' if now == 'undecided' else ''}"
 
-    def _exceptions(self) -> Iterator[str]:
+    @property
+    def exceptions(self) -> Iterator[str]:
+        """The segments' findings that hold, and that the whole population's verdict would hide."""
         for verdict in ("worse", "better"):
             if self.overall and self.overall["verdict"] == verdict:
                 continue
             rows = [row for row in self.segment_rows if row["verdict"] == verdict and wording.holds(row)]
-            if rows:
-                places = _named(
-                    [f"{row['segment']}: {row['segment_value']}" for row in rows], "segment value"
-                )
-                yield f"{wording.VERDICTS[verdict]} in {places}, even after correction."
+            if places := [f"{row['segment']}: {row['segment_value']}" for row in rows]:
+                yield f"{wording.VERDICTS[verdict]} in {_named(places, 'segment value')}, even after correction."
 
 
 @dataclass
@@ -92,7 +91,7 @@ def comparisons(result: Result) -> list[Comparison]:
     first_verdicts = _first_verdicts(rows)
     found: dict[tuple[str, str], Comparison] = {}
     standings: dict[tuple[str, str, str], Standing] = {}
-    for row in findings.latest(rows).to_pylist():
+    for row in latest(rows).to_pylist():
         experiment, arm, metric = key = row["experiment"], row["arm"], row["metric"]
         if key not in standings:
             standings[key] = Standing(metric, result._context.readings[metric])
@@ -111,7 +110,7 @@ def comparisons(result: Result) -> list[Comparison]:
 
 
 def _first_verdicts(rows: pa.Table) -> dict[tuple[str, str, str], str]:
-    rows = findings.overall(rows)
+    rows = overall(rows)
     if rows["first_decided"].null_count == len(rows):
         return {}
     firsts = rows.filter(pc.equal(rows["bucket"], rows["first_decided"])).to_pylist()
@@ -122,6 +121,22 @@ def _named(names: list[str], noun: str) -> str:
     if len(names) > _MOST_NAMED:
         return counted(len(names), noun)
     return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
+
+
+def exposed(result: Result) -> pa.Table:
+    """Rows that count all units. Rows aggregated elsewhere know no exposures; each metric's units stand in."""
+    context = result._context
+    return overall(result.to_arrow()) if context.units is None else exposures(context.units, context.settings)
+
+
+def mismatched(result: Result) -> set[str]:
+    """The experiments that fail the sample-ratio check."""
+    if not result._context.mismatches:
+        return set()
+    names = set()
+    for rows in (latest(exposed(result)), latest(overall(result.to_arrow()))):
+        names.update(rows["experiment"].filter(pc.less_equal(rows["srm_p_value"], SRM_ALERT)).to_pylist())
+    return names
 
 
 def units(row: Row) -> int:
@@ -135,10 +150,14 @@ def by_importance(rows: list[Row]) -> list[Row]:
 
 def tally(rows: list[Row]) -> str:
     """What was found among a segment's values, however few of them are shown."""
-    kinds = Counter(wording.verdict(row).lower() for row in rows)
-    return f"{counted(len(rows), 'value')}: " + "; ".join(
-        f"{n:,} {kind}" for kind, n in sorted(kinds.items())
-    )
+
+    def kind(row: Row) -> str:
+        if wording.is_tentative(row):
+            return "tentative"
+        return _CLAIMS[row["verdict"]] + (" after correction" if wording.holds(row) else "")
+
+    kinds = sorted(Counter(map(kind, rows)).items())
+    return f"{counted(len(rows), 'value')}: {', '.join(f'{n:,} {name}' for name, n in kinds)}"
 
 
 def legend(result: Result, found: list[Comparison]) -> list[str]:

@@ -11,8 +11,8 @@ from seqsql.output.wording import Measure
 
 Range = tuple[float, float]
 
-# Bounds up to this many times the typical width are shown whole.
-_WHOLE = 2.0
+# Bounds up to this many times the latest width, or the median width, are shown whole.
+_TIMES_LATEST, _TIMES_MEDIAN = 2.0, 4.0
 # Wider ones may stretch the axis by this share on each side, and are cut off there.
 _STRETCH = 0.3
 _PADDING = 0.05
@@ -40,7 +40,7 @@ def over_time(values: np.ndarray, margin: float | None = None) -> Range:
     widths = _known(values[2] - values[1])
     bounded = np.flatnonzero(np.isfinite(values[1:]).any(axis=0))
     latest = values[:, bounded[-1]] if len(bounded) else values[0, -1:]
-    return _around(values, widths[-1] if len(widths) else 0.0, [margin, *latest])
+    return _around(values, _TIMES_LATEST * widths[-1] if len(widths) else 0.0, [margin, *latest])
 
 
 def side_by_side(rows: Sequence[Mapping[str, Any]], measure: Measure, margin: float | None = None) -> Range:
@@ -51,11 +51,11 @@ def side_by_side(rows: Sequence[Mapping[str, Any]], measure: Measure, margin: fl
     bounded = values[:, np.isfinite(values[1:]).any(axis=0)]
     if not len(widths):
         return _around(bounded, 0.0, [*anchors, *bounded.ravel()])
-    return _around(bounded, widths[(len(widths) - 1) // 2], anchors)
+    return _around(bounded, _TIMES_MEDIAN * widths[(len(widths) - 1) // 2], anchors)
 
 
-def _around(values: np.ndarray, typical_width: float, anchors: list[float | None]) -> Range:
-    whole = values[:, values[2] - values[1] <= _WHOLE * typical_width]
+def _around(values: np.ndarray, widest: float, anchors: list[float | None]) -> Range:
+    whole = values[:, values[2] - values[1] <= widest]
     core = _known(np.concatenate([np.array([0.0, *anchors], dtype=float), whole.ravel()]))
     low, high = core.min(), core.max()
     if low == high:

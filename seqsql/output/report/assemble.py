@@ -16,16 +16,16 @@ _SCRIPTS = ("dom", "wording", "axes", "series", "history", "intervals", "segment
 
 def page(result: Result) -> str:
     comparisons = decision.comparisons(result)
-    exposed = exposure.exposed_rows(result)
     style = _read("page.css")
     script = "\n".join(_read(f"script/{name}.js") for name in _SCRIPTS)
+    experiments = list(dict.fromkeys(comparison.experiment for comparison in comparisons))
     context = result._context
     return templates.render(
         _read("page.html"),
         result,
         comparisons,
-        experiments=list(dict.fromkeys(comparison.experiment for comparison in comparisons)),
-        mismatched=exposure.mismatched(result, exposed),
+        experiments=experiments,
+        mismatched=decision.mismatched(result),
         as_of=context.as_of,
         lift_range=lambda comparison: ranges.side_by_side(
             [standing.overall for standing in comparison.standings if standing.overall], "lift"
@@ -33,8 +33,9 @@ def page(result: Result) -> str:
         mark=charts.mark,
         shared={
             "confidence": wording.confidence(context.settings.alpha),
-            "verdicts": wording.VERDICTS,
-            "units": exposure.charts(result, exposed),
+            "verdicts": list(wording.VERDICTS.values()),
+            "severalExperiments": len(experiments) > 1,
+            "units": exposure.charts(result),
         },
         views=charts.views(result, comparisons),
         style=Markup(style),

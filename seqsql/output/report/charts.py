@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from seqsql.moments import ALL
 from seqsql.output import decision, ranges, templates, wording
 from seqsql.output.decision import Comparison, Row, Standing
 from seqsql.output.report import exposure
@@ -51,6 +52,8 @@ def _view(standing: Standing, histories: Histories, listed: int, traced: int) ->
 
     def segment(name: str, rows: list[Row]) -> dict[str, Any]:
         kept = decision.by_importance(rows)[:listed]
+        with_history = {row["segment_value"] for row in kept[:traced]}
+        long = len(rows) > SHOWN_VALUES
         in_view = kept[:SHOWN_VALUES] + ([overall] if overall else [])
         return {
             "name": inert(name),
@@ -60,9 +63,10 @@ def _view(standing: Standing, histories: Histories, listed: int, traced: int) ->
             "range": {
                 measure: ranges.side_by_side(in_view, measure, margins[measure]) for measure in margins
             },
+            "long": long,
             "values": [
-                _entry(row, histories.packed(row, reading) if i < traced else None)
-                for i, row in enumerate(kept)
+                _entry(row, histories.packed(row, reading) if row["segment_value"] in with_history else None)
+                for row in (kept if long else rows)
             ],
         }
 
@@ -81,6 +85,7 @@ def _entry(row: Row, history: dict[str, Any] | None) -> dict[str, Any]:
     return {
         **mark(row),
         "label": inert(row["segment_value"]),
+        "isSegment": row["segment"] != ALL,
         "units": decision.units(row),
         "words": wording.verdict(row),
         "sign": templates.SIGNS[row["verdict"]],

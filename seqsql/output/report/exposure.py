@@ -1,34 +1,12 @@
-"""Units per arm over time, and whether their split can be trusted."""
+"""Units per arm over time."""
 
 from collections import defaultdict
 from typing import Any
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
-from seqsql.finalizer import findings
+from seqsql.output import decision
 from seqsql.output.report import timeline
 from seqsql.result import Result
 from seqsql.text import inert
-
-
-def exposed_rows(result: Result) -> pa.Table:
-    """Rows aggregated elsewhere say nothing of exposures, so there each metric's own units stand in."""
-    context = result._context
-    if context.units is None:
-        return findings.overall(result.to_arrow())
-    return findings.exposures(context.units, context.settings)
-
-
-def mismatched(result: Result, exposed: pa.Table) -> set[str]:
-    """The experiments that fail the sample-ratio check."""
-    names = set()
-    for rows in (exposed, findings.overall(result.to_arrow())):
-        rows = findings.latest(rows)
-        names.update(
-            rows["experiment"].filter(pc.less_equal(rows["srm_p_value"], findings.SRM_ALERT)).to_pylist()
-        )
-    return names
 
 
 def key(result: Result, experiment: str, metric: str) -> str:
@@ -36,10 +14,10 @@ def key(result: Result, experiment: str, metric: str) -> str:
     return repr((experiment, metric) if result._context.units is None else experiment)
 
 
-def charts(result: Result, exposed: pa.Table) -> dict[str, dict[str, Any]]:
+def charts(result: Result) -> dict[str, dict[str, Any]]:
     sizes: dict[str, dict[str, dict[Any, int]]] = defaultdict(lambda: defaultdict(dict))
     columns = ["experiment", "metric", "bucket", "control", "n_control", "arm", "n_arm"]
-    for row in exposed.select(columns).to_pylist():
+    for row in decision.exposed(result).select(columns).to_pylist():
         arms = sizes[key(result, row["experiment"], row["metric"])]
         arms[row["control"]][row["bucket"]] = row["n_control"]
         arms[row["arm"]][row["bucket"]] = row["n_arm"]
