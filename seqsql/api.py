@@ -9,9 +9,9 @@ from typing import Any
 
 from seqsql import pipeline
 from seqsql.errors import InputError
+from seqsql.job import opened
 from seqsql.output.sql import compiled
 from seqsql.result import Result
-from seqsql.sources.connect import connect_for
 from seqsql.spec.base import Request
 from seqsql.spec.experiment import as_of_instant
 from seqsql.spec.load import Spec, load
@@ -61,20 +61,29 @@ def analyze(
     return run(load(keys, settings), as_of=as_of, connection=connection)
 
 
-def run(spec: Spec, *, as_of: str | dt.date | None = None, connection: Any = None, **settings: Any) -> Result:
+def run(
+    spec: Spec,
+    *,
+    as_of: str | dt.date | None = None,
+    connection: Any = None,
+    write: str | None = None,
+    incremental: bool = False,
+    full_refresh: bool = False,
+    **settings: Any,
+) -> Result:
     """Bounds for the experiment that a spec describes.
 
     Args:
         spec: The path of a YAML spec, a dict of its keys, or an `Experiment`.
         as_of: Use only data before this time; now by default.
         connection: An Ibis URL or backend, in place of the spec's.
+        write: A table in which to replace this experiment's rows.
+        incremental: Keep the moments beside that table, and recompute only the latest buckets.
+        full_refresh: Rebuild those moments from scratch.
         **settings: Top-level keys that replace the spec's, such as `alpha`.
     """
-    experiment = load(spec, settings)
-    horizon = as_of_instant(experiment, as_of)
-    with connect_for(experiment, connection) as engine:
-        timeline = pipeline.timeline_now(experiment, engine, horizon)
-        return pipeline.result_of(pipeline.aggregate(engine, timeline), timeline)
+    with opened(load(spec, settings), as_of, connection, write, incremental, full_refresh) as job:
+        return job.run()
 
 
 def compile(

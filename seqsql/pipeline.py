@@ -4,7 +4,7 @@ import datetime as dt
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pyarrow as pa
 
@@ -15,22 +15,17 @@ from seqsql.finalizer.in_numpy import finalized
 from seqsql.query.aggregated import read_aggregated
 from seqsql.query.build import moments_query
 from seqsql.query.dialects import dialect_of
-from seqsql.query.fetch import fetch
+from seqsql.query.fetch import Aggregates, fetch, limited
 from seqsql.query.times import Timeline
 from seqsql.result import Context, Result
 from seqsql.sources.connect import backend_of, connect
 from seqsql.sources.engine import Engine
 from seqsql.sources.live import LiveOpener, with_sources
+from seqsql.sources.sessions import bytes_to_scan
 from seqsql.sources.tables import bind
 from seqsql.spec.experiment import Experiment
 from seqsql.spec.settings import Settings
 from seqsql.spec.sources import Source
-
-
-class Aggregates(NamedTuple):
-    moments: pa.Table
-    tallies: pa.Table
-    warnings: tuple[str, ...]
 
 
 def timeline_now(experiment: Experiment, engine: Engine, as_of: dt.datetime | None) -> Timeline:
@@ -43,9 +38,16 @@ def aggregate(engine: Engine, timeline: Timeline) -> Aggregates:
     def work(opener: LiveOpener) -> Aggregates:
         tables = bind(experiment, opener)
         fetched = fetch(moments_query(tables, timeline, for_python=True), engine, experiment)
-        return Aggregates(*fetched, tables.warnings)
+        return fetched._replace(warnings=tables.warnings)
 
     return with_sources(engine, experiment._folder, experiment.timezone, work)
+
+
+def dry_run(engine: Engine, timeline: Timeline) -> int:
+    """The bytes that `aggregate` would scan."""
+    experiment = timeline.experiment
+    tables = bind(experiment, LiveOpener(engine, experiment._folder, experiment.timezone))
+    return bytes_to_scan(engine, limited(moments_query(tables, timeline, for_python=True), experiment))
 
 
 def result_of(aggregates: Aggregates, timeline: Timeline) -> Result:

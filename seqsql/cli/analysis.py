@@ -12,6 +12,7 @@ from seqsql.cli.options import (
     MAX_ROWS,
     OUTPUT,
     STATISTICS,
+    WAREHOUSE,
     AsOf,
     Connect,
     Control,
@@ -87,17 +88,31 @@ def analyze(
     deliver(lambda: seqsql.analyze(source, connection=connect, **options), [source], **output)
 
 
-@with_options(STATISTICS, OUTPUT, LIMITS)
+@with_options(STATISTICS, OUTPUT, WAREHOUSE, LIMITS)
 def run(spec: SpecFile, as_of: AsOf = None, connect: Connect = None, **options: Any) -> None:
     """Analyze the experiment that a spec describes. Options replace the spec's keys."""
     from seqsql.cli.deliver import deliver
+    from seqsql.job import opened
     from seqsql.spec.load import load
 
-    output = taken(options, OUTPUT)
+    output, dry_run = taken(options, OUTPUT), options.pop("dry_run")
+    writing = {name: options.pop(name) for name in ("write", "incremental", "full_refresh")}
     experiment = load(spec, options)
     _check_srm(output, experiment.arms, "arms in the spec")
+    if dry_run:
+        with opened(experiment, as_of, connect, **writing) as job:
+            size = job.bytes_to_scan()
+        over = experiment.max_bytes and size > experiment.max_bytes
+        print(
+            f"{size} bytes ({size / 2**30:,.2f} GiB) would be scanned{', more than max_bytes' if over else ''}."
+        )
+        return
     files = [str(spec.parent / source.file) for source in experiment.sources if source.file]
-    deliver(lambda: seqsql.run(experiment, as_of=as_of, connection=connect), [str(spec), *files], **output)
+    deliver(
+        lambda: seqsql.run(experiment, as_of=as_of, connection=connect, **writing),
+        [str(spec), *files],
+        **output,
+    )
 
 
 @with_options(STATISTICS, OUTPUT, FILES, MAX_ROWS)

@@ -49,6 +49,20 @@ FILES = _group(
     date_format=(str, "FORMAT", "How times are written, such as %d/%m/%Y."),
     sheet=(str, "NAME", "The sheet of an xlsx file."),
 )
+WAREHOUSE = _group(
+    "Warehouse",
+    write=(str, "TABLE", "Replace this experiment's rows in a table."),
+    incremental=(
+        bool,
+        None,
+        "Keep the moments beside it, and recompute only the latest buckets.",
+        "--incremental",
+    ),
+    full_refresh=(bool, None, "Rebuild those moments from scratch.", "--full-refresh"),
+    lookback=(str, "PERIOD", "How late data may arrive for an incremental run. Default: 3d."),
+    dry_run=(bool, None, "BigQuery: print the bytes that would be scanned, and stop.", "--dry-run"),
+    max_bytes=(int, "N", "BigQuery: fail a job that would bill more bytes."),
+)
 MAX_ROWS = _group("Limits", max_rows=(int, "N", "Refuse a result with more rows. Default: 5,000,000."))
 LIMITS = MAX_ROWS | _group(
     "Limits", max_segment_values=(int, "N", "Refuse a segment column with more values. Default: 10,000.")

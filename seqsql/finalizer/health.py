@@ -7,13 +7,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from seqsql.errors import InputError
+from seqsql.query.units import UNIT_TALLIES
 from seqsql.spec.experiment import Experiment
 from seqsql.spec.settings import Settings
 from seqsql.text import counted, listed, quoted, suggestion
 
 _SEVERAL = ("several_arms", "several_arms_and_first_rows_differ")
 _DIFFER = ("first_rows_differ", "several_arms_and_first_rows_differ")
-_UNITS = tuple(dict.fromkeys(("counted", *_SEVERAL, *_DIFFER)))
 
 
 class _Count(NamedTuple):
@@ -78,7 +78,7 @@ def health(tallies: pa.Table, experiment: Experiment, *, all_events_read: bool =
     def total(names: tuple[str, ...]) -> int:
         return sum(sum(found[name].values()) for name in names)
 
-    counts: dict[str, Any] = {"units": total(_UNITS)}
+    counts: dict[str, Any] = {"units": total(UNIT_TALLIES)}
     warnings = []
     for key, (names, noun, warning) in _TOTALS.items():
         counts[key] = total(names)
@@ -87,7 +87,7 @@ def health(tallies: pa.Table, experiment: Experiment, *, all_events_read: bool =
         counts[key] = dict(sorted(found[name].items()))
         warnings += [warning.format(_by_subject(counts[key], noun))] if counts[key] else []
 
-    units = tallies.filter(pc.is_in(tallies["tally"], pa.array(_UNITS)))
+    units = tallies.filter(pc.is_in(tallies["tally"], pa.array(UNIT_TALLIES)))
     units = units.group_by(["experiment", "bucket", "arm"]).aggregate([("n", "sum")])
     units = units.rename_columns([name.removesuffix("_sum") for name in units.column_names])
     if not counts["units"] and not counts["unlisted_arms"]:

@@ -38,11 +38,12 @@ class SqlFrame:
         needed = {*order, *(name for value in columns.values() for name in _names(value))}
         plan = []
         for name, made, condition in reversed(self._steps):
+            needed.update(_names(condition))
             made = {key: value for key, value in made.items() if key in needed}
             if made or condition is not None:
                 passed = [key for key in self.columns if key in needed and key not in made]
                 plan.append((name, passed, made, condition))
-                needed = {*passed, *(key for value in (*made.values(), condition) for key in _names(value))}
+                needed = {*passed, *(key for value in made.values() for key in _names(value))}
         table = self._grid
         for name, passed, made, condition in reversed(plan):
             table = table.select(*passed, **{key: _bound(value, table) for key, value in made.items()})

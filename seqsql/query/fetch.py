@@ -21,15 +21,16 @@ from seqsql.spec.experiment import Experiment
 from seqsql.text import quoted
 
 
-class Fetched(NamedTuple):
+class Aggregates(NamedTuple):
     moments: pa.Table
     tallies: pa.Table
     """Columns: experiment, tally, subject (a metric or an event table), bucket (of exposure), arm, n."""
+    warnings: tuple[str, ...] = ()
 
 
-def fetch(query: Query, engine: Engine, experiment: Experiment) -> Fetched:
+def fetch(query: Query, engine: Engine, experiment: Experiment) -> Aggregates:
     try:
-        rows = engine.fetch(_limited(query, experiment))
+        rows = engine.fetch(limited(query, experiment))
     except EngineError as error:
         if match := re.search(re.escape(TOO_MANY_VALUES) + r"(\d+)", str(error).partition("\n")[0]):
             _refuse_segment(experiment, int(match[1]))
@@ -41,7 +42,7 @@ def fetch(query: Query, engine: Engine, experiment: Experiment) -> Fetched:
     return _named(rows.drop_columns("excess"), query, experiment)
 
 
-def _limited(query: Query, experiment: Experiment) -> ir.Table:
+def limited(query: Query, experiment: Experiment) -> ir.Table:
     """The moments, with `excess` 0; or a single row, whose `excess` is a segment's number, or -1 for rows.
 
     Each row of moments for control, and each one for another arm, makes at least one result row of its own.
@@ -78,7 +79,7 @@ def _refuse_segment(experiment: Experiment, index: int) -> NoReturn:
     ) from None
 
 
-def _named(rows: pa.Table, query: Query, experiment: Experiment) -> Fetched:
+def _named(rows: pa.Table, query: Query, experiment: Experiment) -> Aggregates:
     parts = [*query.parts, *(STATUS._replace(tally=status.name.lower()) for status in Status)]
     part = rows["part"].to_numpy()
     columns = {name: rows[name] for name in rows.column_names}
@@ -90,7 +91,7 @@ def _named(rows: pa.Table, query: Query, experiment: Experiment) -> Fetched:
     named = pa.table(columns)
     is_metric = np.less(part, len(experiment.metrics))
     tallies = named.filter(~is_metric).select(["experiment", "part", "metric", "bucket", "arm", "n"])
-    return Fetched(
+    return Aggregates(
         named.filter(is_metric).drop_columns("part"),
         tallies.rename_columns(["experiment", "tally", "subject", "bucket", "arm", "n"]),
     )

@@ -9,7 +9,7 @@ import ibis.expr.types as ir
 from seqsql.moments import ALL, COUNTS, MEANS, SPREADS, value_columns
 from seqsql.nodes import numbers, step
 from seqsql.query.cells import Cells
-from seqsql.query.columns import when
+from seqsql.query.columns import as_float, when
 from seqsql.query.units import is_counted
 from seqsql.spec.experiment import Experiment
 
@@ -98,6 +98,8 @@ def _unpivoted(
             columns[name] = (
                 _by(part, values).cast("float64") if name in COUNTS else _by(part, values)
             ).fill_null(0)
+        elif name in names:
+            columns[name] = as_float(0)
     crossed = step("crossed", table.cross_join(layout).select(counted=is_counted(table.status), **columns))
 
     wanted = crossed.counted

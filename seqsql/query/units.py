@@ -30,6 +30,10 @@ class Status(enum.IntEnum):
     UNLISTED_ARM = 11
 
 
+UNIT_TALLIES = tuple(status.name.lower() for status in Status if status < Status.NO_ARM)
+"""The names under which the units that count are tallied."""
+
+
 def is_counted(status: ir.Column) -> ir.Column:
     return status.between(Status.COUNTED.value, Status.NO_ARM - 1)
 

@@ -15,6 +15,7 @@ import ibis.expr.types as ir
 from seqsql.errors import InputError
 from seqsql.sources.engine import Engine, engine_errors
 from seqsql.sources.secrets import expanded_url, secrets_in
+from seqsql.sources.sessions import labelled
 from seqsql.spec.experiment import Experiment
 from seqsql.spec.sources import Source
 from seqsql.text import quoted, suggestion
@@ -22,7 +23,7 @@ from seqsql.text import quoted, suggestion
 _ALIASES = {"postgresql": "postgres", "spark": "pyspark"}
 _EXTRAS = {name: name for name in ("bigquery", "snowflake", "postgres", "databricks", "clickhouse")}
 _EXTRAS["pyspark"] = "spark"
-_LOCK_WAIT_SECONDS = 60
+_READER_WAITS_SECONDS, _WRITER_WAITS_SECONDS = 10, 120
 
 
 def backend_name(written: str) -> str:
@@ -33,19 +34,26 @@ def backend_name(written: str) -> str:
     return _ALIASES.get(name, name)
 
 
-def connect_for(
-    experiment: Experiment, connection: Any = None, *, writing: bool = False
-) -> contextlib.AbstractContextManager[Engine]:
+@contextlib.contextmanager
+def connect_for(experiment: Experiment, connection: Any = None, *, writing: bool = False) -> Iterator[Engine]:
     """`connection` replaces the spec's own."""
-    if connection is not None:
-        return connect(connection, writing=writing)
-    return connect(
-        backend_of(experiment.sources) or experiment.connection, experiment._folder, writing=writing
-    )
+    folder = Path()
+    if connection is None:
+        connection, folder = backend_of(experiment.sources) or experiment.connection, experiment._folder
+    if connection is None and writing:
+        raise InputError("writing a table needs a connection, such as duckdb://results.duckdb")
+    if connection is None and any(isinstance(source.table, str) for source in experiment.sources):
+        raise InputError("the spec names a table but no connection; add connection, or use file for a file")
+    # A database that will hold nothing but results need not exist yet.
+    create = writing and all(source.file for source in experiment.sources)
+    with connect(connection, folder, writing=writing, create=create) as engine, labelled(engine, experiment):
+        yield engine
 
 
 @contextlib.contextmanager
-def connect(connection: Any, folder: Path = Path(), *, writing: bool = False) -> Iterator[Engine]:
+def connect(
+    connection: Any, folder: Path = Path(), *, writing: bool = False, create: bool = False
+) -> Iterator[Engine]:
     """From a URL, an Ibis backend, or None for DuckDB in memory. Only what is opened here is closed here."""
     connection = "duckdb://" if connection is None else connection
     if isinstance(connection, duckdb.DuckDBPyConnection):
@@ -59,7 +67,7 @@ def connect(connection: Any, folder: Path = Path(), *, writing: bool = False) ->
     name, secrets = backend_name(url), secrets_in(url)
     _require(name, url)
     with engine_errors(f"cannot connect to {name}", secrets):
-        backend = _duckdb(url, folder, writing) if name == "duckdb" else _other(name, url, folder)
+        backend = _duckdb(url, folder, writing, create) if name == "duckdb" else _other(name, url, folder)
     try:
         yield Engine(backend, secrets)
     finally:
@@ -98,21 +106,22 @@ def _require(name: str, url: str) -> None:
         raise InputError(f"the driver for {name} is not installed; run pip install {install}") from None
 
 
-def _duckdb(url: str, folder: Path, writing: bool) -> ibis.BaseBackend:
+def _duckdb(url: str, folder: Path, writing: bool, create: bool) -> ibis.BaseBackend:
     location, _, query = url.partition("://")[2].partition("?") if "://" in url else (url, "", "")
     config: dict[str, Any] = {"autoinstall_known_extensions": False, **dict(parse_qsl(query))}
     read_only = config.pop("read_only", str(not writing)).lower() in ("true", "1")
     if location in ("", ":memory:") or location.startswith(("md:", "motherduck:")):
         backend = ibis.duckdb.connect(location or ":memory:", **config)
     else:
-        backend = _duckdb_file(_existing(folder / Path(location).expanduser()), read_only, config)
+        path = folder / Path(location).expanduser()
+        backend = _duckdb_file(path if create else _existing(path), read_only, config)
     backend.raw_sql("SET enable_progress_bar = false")  # It would print to standard output.
     return backend
 
 
 def _duckdb_file(path: Path, read_only: bool, config: dict[str, Any]) -> ibis.BaseBackend:
     """DuckDB lets one process write to a file at a time, so wait for another run to finish."""
-    deadline = time.monotonic() + _LOCK_WAIT_SECONDS
+    deadline = time.monotonic() + (_READER_WAITS_SECONDS if read_only else _WRITER_WAITS_SECONDS)
     while True:
         try:
             return ibis.duckdb.connect(path, read_only=read_only, **config)

@@ -56,6 +56,15 @@ class Engine:
                     return self._open(spelling._replace(name=stored))
         return None
 
+    def has_schema(self, name: TableName) -> bool:
+        """Whether the table's schema exists in just this spelling."""
+        try:
+            return name.schema in self.backend.list_databases(
+                **({"catalog": name.catalog} if name.catalog else {})
+            )
+        except Exception:  # The catalog may not exist in this spelling.
+            return False
+
     def query(self, sql: str) -> ir.Table:
         with self.errors():
             return ops.SQLQueryResult(sql, self.backend._get_schema_using_query(sql), self.backend).to_expr()

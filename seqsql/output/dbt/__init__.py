@@ -1,0 +1,1 @@
+"""An experiment as a model in a dbt project."""

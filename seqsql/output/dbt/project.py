@@ -1,0 +1,95 @@
+"""What an existing dbt project holds: its folders, models, sources and target."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from seqsql.errors import InputError
+from seqsql.sources.user_sql import TableName
+from seqsql.text import quoted
+
+
+class Project:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._config = _yaml(folder / "dbt_project.yml")
+        if not self._config:
+            raise InputError(
+                f"no readable dbt_project.yml in {quoted(folder)}; name its folder with --project-dir"
+            )
+        self.models_folder = self._folders("model")[0]
+        self.tests_folder = self._folders("test")[0]
+        self._target = self._default_target()
+
+    @property
+    def adapter(self) -> str | None:
+        return self._target.get("type")
+
+    def nodes(self, name: str) -> list[Path]:
+        """The models, seeds and snapshots of this name."""
+        patterns = [("model", "*.sql"), ("model", "*.py"), ("seed", "*.csv"), ("snapshot", "*.sql")]
+        files = (file for kind, pattern in patterns for file in self._files(kind, pattern))
+        return [file for file in files if file.stem.lower() == name.lower()]
+
+    def builds_in(self, schema: str) -> bool:
+        default = "main" if self.adapter == "duckdb" else ""
+        return (
+            schema.lower()
+            == str(self._target.get("schema") or self._target.get("dataset") or default).lower()
+        )
+
+    def declared_source(self, table: TableName, ignoring: Path) -> tuple[str, str] | None:
+        """The names under which the project declares a table as a source, if it does so once."""
+        found = []
+        for file in self._files("model", "*.y*ml"):
+            for source in _mappings(_yaml(file).get("sources")) if file != ignoring else ():
+                catalog = source.get("database") or source.get("project")
+                if table.schema and not _same(
+                    source.get("schema") or source.get("dataset") or source.get("name"), table.schema
+                ):
+                    continue
+                if table.catalog and not _same(catalog, table.catalog):
+                    continue
+                found += [
+                    (str(source.get("name")), str(entry.get("name")))
+                    for entry in _mappings(source.get("tables"))
+                    if _same(entry.get("identifier") or entry.get("name"), table.name)
+                ]
+        return found[0] if len(found) == 1 else None
+
+    def _folders(self, kind: str) -> list[Path]:
+        return [self.folder / str(path) for path in self._config.get(f"{kind}-paths") or [f"{kind}s"]]
+
+    def _files(self, kind: str, pattern: str) -> Iterator[Path]:
+        for folder in self._folders(kind):
+            yield from sorted(folder.rglob(pattern))
+
+    def _default_target(self) -> dict[str, str]:
+        """Only its type and schema are kept: the rest of a profile is credentials."""
+        for folder in filter(None, (os.environ.get("DBT_PROFILES_DIR"), self.folder, Path.home() / ".dbt")):
+            profile = _yaml(Path(folder) / "profiles.yml").get(str(self._config.get("profile")))
+            if isinstance(profile, dict) and isinstance(outputs := profile.get("outputs"), dict):
+                for target in _mappings([outputs.get(str(profile.get("target", "default")))]):
+                    plain = {key: str(target.get(key, "{{")) for key in ("type", "schema", "dataset")}
+                    return {key: value for key, value in plain.items() if "{{" not in value}
+        return {}
+
+
+def _yaml(file: Path) -> dict[str, Any]:
+    """A file that cannot be read counts as empty; dbt will report it better than we can."""
+    try:
+        content = yaml.safe_load(file.read_bytes())
+    except (OSError, yaml.YAMLError):
+        return {}
+    return content if isinstance(content, dict) else {}
+
+
+def _mappings(items: Any) -> list[dict[str, Any]]:
+    return [item for item in items if isinstance(item, dict)] if isinstance(items, list) else []
+
+
+def _same(written: object, name: str) -> bool:
+    return str(written).lower() == name.lower()

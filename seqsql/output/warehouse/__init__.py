@@ -1,0 +1,1 @@
+"""Result rows and incremental state in tables of the warehouse."""

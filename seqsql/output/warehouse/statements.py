@@ -1,0 +1,89 @@
+"""The SQL that replaces some experiments' rows in a table. Ibis has no DELETE, MERGE or transactions."""
+
+import secrets
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyarrow as pa
+import sqlglot.expressions as sge
+
+from seqsql.sources.user_sql import TableName
+
+_TYPES = {
+    "duckdb": ("VARCHAR", "BIGINT", "DOUBLE", "DATE", "TIMESTAMP"),
+    "postgres": ("TEXT", "BIGINT", "DOUBLE PRECISION", "DATE", "TIMESTAMP"),
+    "bigquery": ("STRING", "INT64", "FLOAT64", "DATE", "DATETIME"),
+    "snowflake": ("VARCHAR", "BIGINT", "DOUBLE", "DATE", "TIMESTAMP_NTZ"),
+    "pyspark": ("STRING", "BIGINT", "DOUBLE", "DATE", "TIMESTAMP_NTZ"),
+    "databricks": ("STRING", "BIGINT", "DOUBLE", "DATE", "TIMESTAMP_NTZ"),
+    "clickhouse": tuple(f"Nullable({t})" for t in ("String", "Int64", "Float64", "Date32", "DateTime64(6)")),
+}
+_ARROW_TYPES = (pa.string(), pa.int64(), pa.float64(), pa.date32(), pa.timestamp("us"))
+_ROWS_PER_INSERT = 1000
+
+
+@dataclass(frozen=True)
+class Replacement:
+    backend: Any
+    name: TableName
+    exists: bool
+    rows: pa.Table
+    """Its first column is the experiment."""
+    experiments: list[str]
+
+    @property
+    def table(self) -> str:
+        return self.name.sql(self.backend.dialect)
+
+    @property
+    def columns(self) -> list[str]:
+        return [
+            sge.to_identifier(name, quoted=True).sql(self.backend.dialect) for name in self.rows.column_names
+        ]
+
+    @property
+    def types(self) -> list[str]:
+        return [_TYPES[self.backend.name][_ARROW_TYPES.index(field.type)] for field in self.rows.schema]
+
+    @property
+    def create(self) -> str:
+        columns = ", ".join(map(" ".join, zip(self.columns, self.types, strict=True)))
+        return f"CREATE TABLE IF NOT EXISTS {self.table} ({columns})"
+
+    @property
+    def into(self) -> str:
+        return f"{self.table} ({', '.join(self.columns)})"
+
+    @property
+    def are_ours(self) -> str:
+        return f"{self.columns[0]} IN ({', '.join(map(self.literal, self.experiments))})"
+
+    @property
+    def delete(self) -> str:
+        return f"DELETE FROM {self.table} WHERE {self.are_ours}"
+
+    def literal(self, value: object) -> str:
+        if value is None or isinstance(value, int):
+            return "NULL" if value is None else str(value)
+        return sge.Literal.string(str(value)).sql(self.backend.dialect)
+
+    def inserts(self) -> Iterator[str]:
+        """For engines without a bulk load. Floats travel as text: as literals they would be decimals first."""
+        casts = ", ".join(f"CAST(c{i} AS {name})" for i, name in enumerate(self.types))
+        names = ", ".join(f"c{i}" for i in range(len(self.types)))
+        for batch in self.rows.to_batches(_ROWS_PER_INSERT):
+            values = ", ".join(f"({', '.join(map(self.literal, row.values()))})" for row in batch.to_pylist())
+            if values:
+                yield f"INSERT INTO {self.into} SELECT {casts} FROM (VALUES {values}) AS new_rows ({names})"
+
+    def staged(self) -> "Replacement":
+        return replace(self, name=self.name._replace(name=f"seqsql_staging_{secrets.token_hex(6)}"))
+
+    def merge(self, staged: "Replacement") -> str:
+        values = ", ".join(f"fresh.{column}" for column in self.columns)
+        return (
+            f"MERGE INTO {self.table} AS kept USING {staged.table} AS fresh ON FALSE "
+            f"WHEN NOT MATCHED THEN INSERT ({', '.join(self.columns)}) VALUES ({values}) "
+            f"WHEN NOT MATCHED BY SOURCE AND kept.{self.are_ours} THEN DELETE"
+        )
