@@ -25,6 +25,7 @@ hypothesis.settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
+    phases=[hypothesis.Phase.generate],  # An example is a seed, and a smaller seed is no simpler.
     max_examples=int(os.environ.get("SEQSQL_EXAMPLES", 25)),
     suppress_health_check=list(hypothesis.HealthCheck),
 )

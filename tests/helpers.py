@@ -1,0 +1,60 @@
+"""Running the package on the naive implementation's inputs, and comparing result rows."""
+
+import math
+
+import duckdb
+import ibis
+import pyarrow as pa
+
+KEY = ("metric", "segment", "segment_value", "bucket", "arm")
+
+
+def keyed(rows):
+    """Result rows, from a Result, an Arrow table or dicts, by their key."""
+    rows = rows.to_arrow() if hasattr(rows, "to_arrow") else rows
+    rows = rows.to_pylist() if isinstance(rows, pa.Table) else rows
+    by_key = {tuple(row[name] for name in KEY): row for row in rows}
+    assert len(by_key) == len(rows), "a key appears twice"
+    return by_key
+
+
+def only(result):
+    (row,) = result.to_arrow().to_pylist()
+    return row
+
+
+def assert_same(actual, expected, rel=1e-9, absolute=1e-11):
+    """Every column of the expected rows, which may be fewer than the actual ones have."""
+    actual = actual if isinstance(actual, dict) else keyed(actual)
+    expected = expected if isinstance(expected, dict) else keyed(expected)
+    assert actual.keys() == expected.keys()
+    for key, row in expected.items():
+        for name, value in row.items():
+            got = actual[key][name]
+            if isinstance(value, float) and got is not None:
+                assert math.isclose(got, value, rel_tol=rel, abs_tol=absolute), (key, name, got, value)
+            else:
+                assert got == value, (key, name, got, value)
+
+
+def database(**tables):
+    """DuckDB in memory, holding Arrow tables."""
+    con = duckdb.connect(config={"autoinstall_known_extensions": False, "threads": 1})
+    for name, table in tables.items():
+        con.from_arrow(table).create(name)
+    return ibis.duckdb.from_connection(con)
+
+
+def spec_for(naive_spec, exposures, events=()):
+    """A full spec for tables named exposures and as the events are, with the columns id, arm and time."""
+    units = {"table": "exposures", "arm": "arm"} | {
+        k: k for k in ("id", "time") if k in exposures.column_names
+    }
+    sources = {name: {"table": name, "id": "id", "time": "time"} for name in events}
+    return {**naive_spec, "units": units, "events": sources}
+
+
+def two_arms(control, treated, dtype=None, **columns):
+    """A table with the columns arm (a, then b) and y."""
+    arms = ["a"] * len(control) + ["b"] * len(treated)
+    return pa.table({"arm": arms, "y": pa.array([*control, *treated], dtype), **columns})

@@ -1,0 +1,320 @@
+"""A slow, obvious implementation of the whole analysis, which shares no code with the package.
+
+For each bucket it starts again from the raw rows, as a run at the end of that bucket would, and works on
+each unit's value in exact fractions. Rows are dicts with the keys id, arm and time; the spec is a dict in
+which windows are timedeltas.
+"""
+
+import datetime as dt
+import math
+from fractions import Fraction
+from zoneinfo import ZoneInfo
+
+from scipy.special import lambertw
+
+CONDITIONS = {
+    None: lambda event: True,
+    "amount < 0": lambda event: event["amount"] is not None and event["amount"] < 0,
+}
+NO_BOUNDS = dict.fromkeys(["effect_lower", "effect_upper", "lift_lower", "lift_upper", "p_value", "p_single"])
+
+
+def results(exposures, events, spec, as_of=None):
+    """Result rows by (metric, segment, segment_value, bucket, arm). `as_of` is a local time."""
+    world = World(exposures, events, spec, as_of or dt.datetime(2100, 1, 1))
+    arms = sorted(set(spec.get("arms") or [unit["arm"] for unit in world.units]) - {spec["control"]})
+    rows = {}
+    for name, metric in spec["metrics"].items():
+        before, decided = {}, {}
+        for bucket in world.buckets():
+            values = world.values(metric, bucket)
+            if values == before:
+                continue
+            before = values
+            found = {}
+            for segment in ["(all)", *spec.get("segments", [])]:
+                labels = {i: "(all)" if segment == "(all)" else world.units[i][segment] for i in values}
+                for label in set(labels.values()):
+                    by_arm = {arm: [] for arm in [spec["control"], *arms]}
+                    for i, value in values.items():
+                        if labels[i] == label:
+                            by_arm[world.units[i]["arm"]].append(value)
+                    for arm in arms:
+                        key = (name, segment, label or "(missing)", bucket, arm)
+                        row = found[key] = comparison(by_arm, arm, metric, spec)
+                        if row["verdict"] != "undecided":
+                            decided.setdefault((segment, label, arm), bucket)
+                        row["first_decided"] = decided.get((segment, label, arm))
+            add_q_values(found)
+            rows |= found
+    return rows
+
+
+class World:
+    def __init__(self, exposures, events, spec, as_of):
+        self.events, self.spec = events, spec
+        self.zone = ZoneInfo(spec.get("timezone", "UTC"))
+        self.timed = any(row.get("time") for row in exposures)
+        self.as_of = as_of
+        by_id = {}
+        for i, row in enumerate(exposures):
+            row = {"id": i} | {k: v.strip() or None if isinstance(v, str) else v for k, v in row.items()}
+            if row["id"] is None or row["arm"] is None or (self.timed and not self.in_period(row["time"])):
+                continue
+            by_id.setdefault(row["id"], []).append(row)
+        self.units = []
+        for rows in by_id.values():
+            if self.timed:
+                rows = [row for row in rows if not any(self.earlier(r["time"], row["time"]) for r in rows)]
+            if len({row["arm"] for row in rows}) == 1 and rows[0]["arm"] in spec.get(
+                "arms", [rows[0]["arm"]]
+            ):
+                unit = {key: smallest(row[key] for row in rows) for key in rows[0]}
+                self.units.append(unit | {"rows": rows})
+
+    def local(self, time):
+        if not isinstance(time, dt.datetime):
+            return dt.datetime.combine(time, dt.time())
+        return time.astimezone(self.zone).replace(tzinfo=None) if time.tzinfo else time
+
+    def earlier(self, a, b):
+        both_zoned = getattr(a, "tzinfo", None) and getattr(b, "tzinfo", None)
+        return a < b if both_zoned else self.local(a) < self.local(b)
+
+    def plus(self, time, period):
+        """Zoned times are in UTC here, so for them this is elapsed time."""
+        return (time if isinstance(time, dt.datetime) else self.local(time)) + period
+
+    def before_limit(self, time, limit):
+        return self.earlier(time, limit.replace(tzinfo=self.zone).astimezone(dt.UTC))
+
+    def in_period(self, time):
+        start, end = self.spec.get("start"), self.spec.get("end")
+        return (
+            time is not None
+            and self.before_limit(time, self.as_of)
+            and not (start and self.before_limit(time, start))
+            and not (end and not self.before_limit(time, end))
+        )
+
+    def bucket(self, time):
+        time = self.local(time)
+        size = self.spec.get("bucket", "day")
+        if size == "hour":
+            return time.replace(minute=0, second=0, microsecond=0)
+        back = {"day": 0, "week": time.weekday(), "month": time.day - 1}[size]
+        return time.date() - dt.timedelta(days=back)
+
+    def buckets(self):
+        if not self.timed:
+            return [None]
+        windows = {metric.get("window") or dt.timedelta() for metric in self.spec["metrics"].values()}
+        times = [self.plus(unit["time"], w) for unit in self.units for w in windows | {dt.timedelta()}]
+        times += [event["time"] for table in self.events.values() for event in table if event["time"]]
+        return sorted({self.bucket(time) for time in times})
+
+    def seen(self, time, bucket):
+        return not self.timed or (self.before_limit(time, self.as_of) and self.bucket(time) <= bucket)
+
+    def values(self, metric, bucket):
+        """(y, x) of every unit that counts towards the metric by the end of the bucket."""
+        parts = [metric]
+        if "numerator" in metric:
+            parts = [self.spec["metrics"][metric[key]] for key in ("numerator", "denominator")]
+        window = max(part.get("window", dt.timedelta()) for part in parts)
+        values = {}
+        for i, unit in enumerate(self.units):
+            if self.timed and not self.seen(self.plus(unit["time"], window), bucket):
+                continue
+            pair = [self.value(unit, part, bucket) for part in parts]
+            if None not in pair:
+                values[i] = (*pair, self.covariate(unit, metric))[:2]
+        return values
+
+    def value(self, unit, metric, bucket):
+        if "events" not in metric:
+            cells = [row[metric["column"]] for row in unit["rows"]]
+            cells = [0 if cell is None and metric.get("missing") == "zero" else cell for cell in cells]
+            return clip(smallest(map(finite, cells)), metric)
+
+        def counts(time):
+            if self.earlier(time, unit["time"]):
+                return False
+            if "window" in metric:
+                return self.earlier(time, self.plus(unit["time"], metric["window"]))
+            return self.seen(time, bucket) and self.before_limit(time, self.spec.get("end", self.as_of))
+
+        return self.total(unit, metric, counts)
+
+    def covariate(self, unit, metric):
+        if "cuped" not in metric:
+            return None
+        if "events" not in metric:
+            return smallest(finite(row[metric["cuped"]]) for row in unit["rows"])
+
+        def counts(time):
+            if not isinstance(time, dt.datetime) and time == self.local(unit["time"]).date():
+                return False
+            since = self.plus(unit["time"], -metric["cuped"])
+            return self.earlier(time, unit["time"]) and not self.earlier(time, since)
+
+        return self.total(unit, metric, counts)
+
+    def total(self, unit, metric, counts):
+        mine = [
+            event
+            for event in self.events[metric["events"]]
+            if event["id"] == unit["id"] and event["time"] and counts(event["time"])
+            if CONDITIONS[metric.get("where")](event)
+        ]
+        if metric["aggregate"] == "sum":
+            return clip(sum(finite(event[metric["column"]]) or Fraction(0) for event in mine), metric)
+        return clip(len(mine) if metric["aggregate"] == "count" else int(bool(mine)), metric)
+
+
+def smallest(values):
+    return min((value for value in values if value is not None and value == value), default=None)
+
+
+def finite(value):
+    return None if value is None or not math.isfinite(value) else Fraction(value)
+
+
+def clip(value, metric):
+    if value is None:
+        return None
+    cap = metric.get("cap", math.inf)
+    low, high = cap if isinstance(cap, list) else (-math.inf, cap)
+    return Fraction(min(max(value, low), high))
+
+
+def mean(values):
+    return sum(values) / len(values) if values else None
+
+
+def comoment(xs, ys):
+    x_mean, y_mean = mean(xs), mean(ys)
+    return sum((x - x_mean) * (y - y_mean) for x, y in zip(xs, ys, strict=True))
+
+
+def beta(n, a, rho2):
+    return math.sqrt(2 * (n * rho2 + 1) / (n * n * rho2) * math.log(math.sqrt(n * rho2 + 1) / a))
+
+
+def anytime_p(n, d, variance, rho2):
+    return math.sqrt(n * rho2 + 1) * math.exp(-n * n * rho2 * d * d / (2 * variance * (n * rho2 + 1)))
+
+
+def per_unit(by_arm, metric):
+    """For each arm: values whose mean is the estimate, and the variance that the arms share."""
+    ys = {arm: [y for y, _ in pairs] for arm, pairs in by_arm.items()}
+    shared = dict.fromkeys(by_arm, 0)
+    if "numerator" in metric:
+        linear = {}
+        for arm, pairs in by_arm.items():
+            below = mean([x for _, x in pairs])
+            ratio = mean(ys[arm]) / below if below else None
+            linear[arm] = [ratio + (y - ratio * x) / below for y, x in pairs] if below else []
+        return linear, shared
+    known = {arm: [x for _, x in pairs if x is not None] for arm, pairs in by_arm.items()}
+    if "cuped" not in metric or not any(len(set(xs)) > 1 for xs in known.values()):
+        return ys, shared
+    overall = mean([x for xs in known.values() for x in xs])
+    xs = {arm: [overall if x is None else x for _, x in pairs] for arm, pairs in by_arm.items()}
+    spread = sum(comoment(xs[arm], xs[arm]) for arm in by_arm)
+    slope = sum(comoment(xs[arm], ys[arm]) for arm in by_arm) / spread
+    adjusted = {arm: [y - slope * (x - overall) for y, x in zip(ys[arm], xs[arm], strict=True)] for arm in ys}
+    total = sum(map(len, ys.values()))
+    for arm in (arm for arm in by_arm if ys[arm]):
+        covariance = comoment(adjusted[arm], xs[arm]) / len(ys[arm])
+        shared[arm] = slope**2 * spread / total**2 + 2 * slope * covariance / total
+    return adjusted, shared
+
+
+def comparison(by_arm, arm, metric, spec):
+    control, alpha = spec["control"], spec.get("alpha", 0.05)
+    m = 1 if spec.get("correction") == "none" else len(by_arm) - 1
+    rho2 = spec.get("rho2", 0.001)
+    if "tune_for" in spec:
+        rho2 = (-lambertw(-((alpha / m) ** 2) / math.e, -1).real - 1) / spec["tune_for"]
+    values, shared = per_unit(by_arm, metric)
+    y0, y1 = values[control], values[arm]
+    m0, m1 = mean(y0), mean(y1)
+    effect = m1 - m0 if y0 and y1 else None
+    row = {"n_control": len(by_arm[control]), "n_arm": len(by_arm[arm]), "mean_control": m0, "mean_arm": m1}
+    row |= {"effect": effect, "lift": effect / abs(m0) if effect is not None and m0 else None, "rho2": rho2}
+    row |= NO_BOUNDS
+    if min(len(y0), len(y1)) >= spec.get("min_units", 30):
+        row |= bounds(y0, y1, shared[control], shared[arm], spec.get("method"), alpha / m, rho2)
+        row["p_value"] = None if row["p_single"] is None else min(1, m * row["p_single"])
+    row["verdict"] = verdict(row, metric)
+    row["srm_p_value"] = None
+    if split := spec.get("arms"):
+        total = sum(map(len, by_arm.values()))
+        ps = [anytime_p(total, len(by_arm[k]) / total - s, s * (1 - s), rho2) for k, s in split.items()]
+        row["srm_p_value"] = min(1, len(split) * min(ps))
+    return {key: float(value) if isinstance(value, Fraction) else value for key, value in row.items()}
+
+
+def bounds(y0, y1, shared0, shared1, method, a, rho2):
+    n0, n1, m0, m1 = len(y0), len(y1), mean(y0), mean(y1)
+    n, d = n0 + n1, m1 - m0
+    s0, s1 = comoment(y0, y0) / (n0 - 1), comoment(y1, y1) / (n1 - 1)
+    if method == "ipw":
+        weighted = [-y * n / n0 for y in y0] + [y * n / n1 for y in y1]
+        variance = comoment(weighted, weighted) / (n - 1)
+    else:
+        pooled = ((n0 - 1) * s0 + (n1 - 1) * s1) / (n - 2)
+        variance = n * max(s0 / n0 + s1 / n1, pooled * (Fraction(1, n0) + Fraction(1, n1)))
+    if variance == 0:
+        return {}
+    radius = math.sqrt(variance) * beta(n, a, rho2)
+    found = {
+        "effect_lower": d - radius,
+        "effect_upper": d + radius,
+        "p_single": anytime_p(n, d, variance, rho2),
+    }
+    if s0 == 0 or s1 == 0:
+        return found
+    if method == "ipw":
+        r0 = math.sqrt(comoment(y0, y0) / n0) * beta(n0, a, rho2)
+        r1 = math.sqrt(comoment(y1, y1) / n1) * beta(n1, a, rho2)
+        found["lift_lower"] = (m1 - r1) / (m0 + r0) - 1 if m1 - r1 > 0 and m0 > 0 else None
+        found["lift_upper"] = (m1 + r1) / (m0 - r0) - 1 if m1 + r1 > 0 and m0 - r0 > 0 else None
+        return found
+    k = Fraction(radius) ** 2 / (s0 / n0 + s1 / n1)
+    v0, v1, c = k * (s0 / n0 + shared0), k * (s1 / n1 + shared1), k * (shared0 + shared1) / 2
+    if m0 * m0 > v0:  # (m1 - r m0)^2 <= v1 - 2 r c + r^2 v0
+        square, middle = m0 * m0 - v0, m0 * m1 - c
+        half = math.sqrt((middle**2 - square * (m1 * m1 - v1)) / square**2)
+        ends = sorted(math.copysign(1, m0) * (middle / square - 1 + side) for side in (-half, half))
+        found["lift_lower"], found["lift_upper"] = ends
+    return found
+
+
+def verdict(row, metric):
+    def gains(name):
+        ends = row[f"{name}_lower"], row[f"{name}_upper"]
+        ends = [math.nan if end is None else end for end in ends]
+        return [-ends[1], -ends[0]] if metric.get("better") == "lower" else ends
+
+    least, most = gains("effect")
+    margin = metric.get("margin")
+    if least > 0:
+        return "better"
+    if margin and (
+        gains("lift")[0] > -float(margin[:-1]) / 100 if isinstance(margin, str) else least > -margin
+    ):
+        return "non_inferior"
+    return "worse" if most < 0 else "undecided"
+
+
+def add_q_values(rows):
+    tested = sorted(
+        row["p_single"] for key, row in rows.items() if key[1] != "(all)" and row["p_single"] is not None
+    )
+    for key, row in rows.items():
+        p = row.pop("p_single")
+        row["q_value"] = None
+        if key[1] != "(all)" and p is not None:
+            row["q_value"] = min(1, *(q * len(tested) / rank for rank, q in enumerate(tested, 1) if q >= p))

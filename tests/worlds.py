@@ -1,0 +1,160 @@
+"""Small random experiments, dense in the awkward cases, around two changes of the clocks in New York."""
+
+import datetime as dt
+import math
+import random
+from typing import NamedTuple
+
+import pyarrow as pa
+from hypothesis import strategies as st
+
+import seqsql
+from tests import naive
+from tests.helpers import database, spec_for
+
+TIME_TYPES = {"local": pa.timestamp("us"), "instant": pa.timestamp("us", "UTC"), "date": pa.date32()}
+DAY, HOUR = dt.timedelta(days=1), dt.timedelta(hours=1)
+SPRING, AUTUMN = dt.datetime(2025, 3, 6), dt.datetime(2025, 10, 30)
+
+COLUMN_METRICS = {
+    "score": {"column": "score"},
+    "flag": {"column": "flag", "missing": "zero", "better": "lower", "margin": 0.5},
+    "capped": {"column": "score", "cap": [0, 12], "margin": "60%"},
+}
+COLUMN_PAIRS = {
+    "adjusted": {"column": "score", "cuped": "prior"},
+    "per_flag": {"numerator": "score", "denominator": "flag"},
+}
+EVENT_METRICS = {
+    "converted": {"events": "orders", "aggregate": "any", "window": 2 * DAY},
+    "orders": {"events": "orders", "aggregate": "count", "window": 2 * DAY},
+    "revenue": {"events": "orders", "aggregate": "sum", "column": "amount", "window": 36 * HOUR, "cap": 40, "cuped": 2 * DAY},
+    "refunds": {"events": "orders", "aggregate": "count", "where": "amount < 0", "window": DAY, "better": "lower"},
+    "visited": {"events": "visits", "aggregate": "any"},
+    "visits": {"events": "visits", "aggregate": "count", "cuped": DAY},
+    "spent": {"events": "orders", "aggregate": "sum", "column": "amount", "cap": [-5, 60]},
+    "order_value": {"numerator": "revenue", "denominator": "orders"},
+    "per_visit": {"numerator": "spent", "denominator": "visits"},
+    "score_per_visit": {"numerator": "score", "denominator": "visits"},
+}  # fmt: skip
+METRICS = COLUMN_METRICS | COLUMN_PAIRS | EVENT_METRICS
+
+
+class World(NamedTuple):
+    tables: dict
+    spec: dict
+    """In the form that the naive implementation takes."""
+
+    def __repr__(self):
+        return f"World({self.spec}, {[(k, len(v), v.schema.types) for k, v in self.tables.items()]})"
+
+    @property
+    def events(self):
+        return {name: table for name, table in self.tables.items() if name != "exposures"}
+
+    @property
+    def full_spec(self):
+        return spec_for(self.spec, self.tables["exposures"], self.events)
+
+    def run(self, **options):
+        return seqsql.run(self.full_spec, connection=database(**self.tables), **options)
+
+    def run_sql(self, **options):
+        con = database(**self.tables)
+        return con.con.sql(seqsql.compile(self.full_spec, connection=con, **options)).to_arrow_table()
+
+    def expected(self, as_of=None):
+        events = {name: table.to_pylist() for name, table in self.events.items()}
+        return naive.results(self.tables["exposures"].to_pylist(), events, self.spec, as_of)
+
+
+def with_parts(names):
+    """The metrics, and those that their ratios need."""
+    parts = [METRICS[name].get(key) for name in names for key in ("numerator", "denominator")]
+    return {name: METRICS[name] for name in [*names, *filter(None, parts)]}
+
+
+def tables(seed, units, *, ids=True, kinds=("local",) * 3, origin=SPRING, arms=("a", "b", "c"), days=5):
+    """Exposures, orders and visits. Times lie on a coarse grid, so that ties and edges are common."""
+    rng = random.Random(seed)
+
+    def time(first=0):
+        hours = rng.choice([0, 4, 5, 6, 7, 12]) + 24 * rng.randrange(first, days)
+        return origin + hours * HOUR
+
+    exposures, orders, visits = [], [], []
+    for unit in range(units):
+        arm, first = arms[unit % len(arms)] if unit < 6 else rng.choice(arms), time()
+        for repeat in range(rng.choice([1, 1, 1, 2, 3]) if ids and unit >= 6 else 1):
+            prior = rng.randrange(20)
+            exposures.append({
+                "id": unit,
+                "arm": rng.choice([arm] * 5 + [rng.choice(arms), None]) if repeat else arm,
+                "time": rng.choice([first, time()]) if repeat else first,
+                "country": rng.choice(["US", "US", "US", "NA", " NA", "", None]),
+                "device": rng.choice(["01", "1"]),
+                "score": rng.choice([prior / 2 + rng.randrange(16) / 4 + 6 * (arm == arms[1])] * 12 + [None, math.nan, math.inf]),
+                "prior": rng.choice([prior] * 5 + [None]),
+                "flag": rng.choice([True, True, False, None]),
+            })  # fmt: skip
+        for table in (orders, visits):
+            for _ in range(rng.choice([0, 1, 2, 5]) + (arm == arms[1])):
+                edge = rng.choice([0, 24, 36, 48, -24, -48]) * HOUR
+                at = rng.choice([time(-2), first + edge, first + edge - dt.timedelta(microseconds=1)])
+                amount = rng.choice([rng.randrange(200) / 4] * 4 + [-10.0, 0.0, None])
+                table.append({"id": unit, "time": at, "amount": amount})
+    for table in (exposures, orders, visits):
+        table += [rng.choice(table) | {key: None} for key in ("id", "time")]
+    orders.append(orders[0] | {"id": -1})
+
+    def arrow(rows, kind, types):
+        rng.shuffle(rows)
+        table = pa.Table.from_pylist(rows, pa.schema({"id": pa.int64(), "time": pa.timestamp("us"), **types}))
+        if kind is None:
+            return table.drop_columns("time")
+        return table.set_column(1, "time", table["time"].cast(TIME_TYPES[kind], safe=False))
+
+    types = dict.fromkeys(["arm", "country", "device"], pa.string())
+    types |= {"score": pa.float64(), "prior": pa.int64(), "flag": pa.bool_()}
+    found = {"exposures": arrow(exposures, kinds[0], types)}
+    if not ids:
+        found["exposures"] = found["exposures"].drop_columns("id")
+    for name, rows, kind in zip(("orders", "visits"), (orders, visits), kinds[1:], strict=False):
+        found[name] = arrow(rows, kind, {"amount": pa.float64()})
+    return found
+
+
+@st.composite
+def worlds(draw, *, events, metrics=None, timed=None):
+    # Hypothesis favours small, similar choices; few examples must cover much, so one seed makes them all.
+    rng = random.Random(draw(st.integers(0, 2**32)))
+    timed = events or timed or rng.random() < 0.75
+    origin, arms = rng.choice([SPRING, AUTUMN]), ("a", "b", "c")[: rng.choice([2, 3])]
+    kinds = [rng.choice(["local", "instant", "instant", "date"]) for _ in range(3 if events else 1)]
+    data = tables(
+        rng.random(),
+        rng.randrange(6, 60),
+        ids=events or rng.random() < 0.5,
+        kinds=kinds if timed else [None],
+        origin=origin,
+        arms=arms,
+    )
+    spec = {"control": "a", "min_units": rng.choice([2, 3, 6]), "alpha": rng.choice([0.05, 0.3])}
+    spec |= rng.choice([{"rho2": 0.5}, {"rho2": 0.5}, {"tune_for": 20}, {}])
+    spec |= rng.choice([{}, {}, {"correction": "none"}, {"arms": {"a": 0.5, "b": 0.25, "d": 0.25}}])
+    spec["segments"] = rng.sample(["country", "device"], rng.randrange(3))
+    if timed:
+        spec |= {"bucket": rng.choice(["hour", "day", "day", "week", "month"])}
+        spec |= {"timezone": rng.choice(["UTC", "America/New_York", "America/New_York", "Asia/Kolkata"])}
+    if events and rng.random() < 0.4:
+        spec |= {
+            "start": origin + 5 * HOUR,
+            "end": origin + 4 * DAY + 6 * HOUR,
+            "arms": dict.fromkeys(arms, 1 / len(arms)),
+        }
+    pool = list(EVENT_METRICS if events else COLUMN_METRICS | COLUMN_PAIRS)
+    names = metrics or rng.sample(pool, rng.randrange(1, 4)) + rng.choice([[], ["score"]])
+    spec["metrics"] = with_parts(names)
+    if not metrics and not any({"cuped", "numerator"} & metric.keys() for metric in spec["metrics"].values()):
+        spec["method"] = rng.choice(["centered", "ipw", "ipw"])
+    return World(data, spec)
