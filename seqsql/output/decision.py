@@ -50,7 +50,7 @@ class Standing:
     def first_decision(self) -> str:
         if not self.overall or self.overall["first_decided"] is None:
             return ""
-        now, when = self.overall["verdict"], wording.bucket(self.overall["first_decided"])
+        now, when = self.overall["verdict"], wording.when(self.overall["first_decided"])
         then = f" ({_CLAIMS[self.first_verdict]})" if self.first_verdict not in (None, now) else ""
         return f"First decided: {when}{then}.{' Now undecided again.' if now == 'undecided' else ''}"
 
@@ -62,7 +62,8 @@ class Standing:
                 continue
             rows = [row for row in self.segment_rows if row["verdict"] == verdict and wording.holds(row)]
             if places := [f"{row['segment']}: {row['segment_value']}" for row in rows]:
-                yield f"{wording.VERDICTS[verdict]} in {_named(places, 'segment value')}, even after correction."
+                where = _named(places, "segment value")
+                yield f"{wording.VERDICTS[verdict]} in {where}, even after correction."
 
 
 @dataclass
@@ -124,7 +125,7 @@ def _named(names: list[str], noun: str) -> str:
 
 
 def exposed(result: Result) -> pa.Table:
-    """Rows that count all units. Rows aggregated elsewhere know no exposures; each metric's units stand in."""
+    """Rows that count all units. For rows aggregated elsewhere, each metric's own units stand in."""
     context = result._context
     return overall(result.to_arrow()) if context.units is None else exposures(context.units, context.settings)
 
@@ -177,9 +178,7 @@ def legend(result: Result, found: list[Comparison]) -> list[str]:
         notes = "; ".join(sorted({row["note"] for row in unbounded if row["note"]}))
         lines.append(f"diff. gives bounds on arm minus control, where the lift has none: {notes}.")
     if len(unclear) > len(unbounded):
-        lines.append(
-            "A verdict follows the bounds on arm minus control; those on the lift can disagree about 0."
-        )
+        lines.append("A verdict follows the bounds on arm minus control; the lift's can disagree about 0.")
     if absent:
         lines.append(f"No unit has a value yet for {counted(len(absent), 'metric')}: {', '.join(absent)}.")
     return [*lines, wording.ANYTIME]

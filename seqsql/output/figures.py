@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
@@ -55,13 +54,16 @@ def over_time(subject: Subject, history: list[Row]) -> Figure:
     limits = [ranges.over_time(ranges.values_of(rows, subject.measure), subject.margin) for rows in series]
     notes = ["The widest bounds may run off the chart."]
     figure, panels = _figure(subject, "over time", [3.2] * len(arms), [rows[-1] for rows in series], notes)
-    for axes, rows in zip(panels, series, strict=True):
-        # Arms share a scale, unless one of them is still so uncertain that it would flatten the others.
-        spans = [high - low for low, high in limits]
-        alike = limits if max(spans) <= 3 * min(spans) else [limits[series.index(rows)]]
-        axes.set_ylim(min(low for low, _ in alike), max(high for _, high in alike))
+    # Arms share a scale, unless one of them is still so uncertain that it would flatten the others.
+    spans = [high - low for low, high in limits]
+    if max(spans) <= 3 * min(spans):
+        limits = [(min(low for low, _ in limits), max(high for _, high in limits))] * len(limits)
+    for axes, rows, limit in zip(panels, series, limits, strict=True):
+        axes.set_ylim(limit)
         _draw_history(axes, rows, subject.measure)
         _mark_scale(axes.yaxis, axes.axhline, subject)
+    if isinstance(history[0]["bucket"], dt.date):
+        _label_times(panels[0], sorted({row["bucket"] for row in history}))
     return figure
 
 
@@ -159,14 +161,21 @@ def _draw_history(axes: Axes, rows: list[Row], measure: Measure) -> None:
     title = f"{last['arm']} against {last['control']}: {_summary(last, measure)}"
     if decided := next((row for row in rows if row["bucket"] == last["first_decided"]), None):
         axes.axvline(decided["bucket"], color="black", linestyle="--", linewidth=1, label="first decided")
-        when, verdict = wording.bucket(decided["bucket"]), wording.verdict(decided).lower()
+        when, verdict = wording.when(decided["bucket"]), wording.verdict(decided).lower()
         title += f". First decided (dashed): {when}, {verdict}"
     axes.set_title(_wrapped(title, 115), loc="left", fontsize=9)
-    if isinstance(buckets[0], dt.date):
-        zone = getattr(buckets[0], "tzinfo", None) or dt.UTC
-        locator = AutoDateLocator(tz=zone, minticks=min(3, len(buckets) - 1) or 1, maxticks=9)
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=zone))
+    # Without any bounds, nothing has told Matplotlib where the buckets are.
+    axes.update_datalim([(place, 0) for place in axes.xaxis.convert_units(buckets)], updatey=False)
+    axes.autoscale_view(scaley=False)
+
+
+def _label_times(axes: Axes, buckets: list[Any]) -> None:
+    """At buckets, counting back from the latest, and written as everywhere else."""
+    labelled = [buckets[-1]]
+    for bucket in reversed(buckets):
+        if (labelled[-1] - bucket) * 5 >= buckets[-1] - buckets[0]:
+            labelled.append(bucket)
+    axes.set_xticks(labelled, [wording.bucket(bucket) for bucket in labelled])
 
 
 def _draw_bar(axes: Axes, y: int, row: Row, measure: Measure) -> None:
@@ -186,8 +195,8 @@ def _draw_bar(axes: Axes, y: int, row: Row, measure: Measure) -> None:
         return
     low, high = axes.get_xlim()
     ends = [-np.inf if lower is None else lower, np.inf if upper is None else upper]
-    style = {"linewidth": 2.5 if firm else 1.2, "linestyle": "--" if tentative else "-"}
-    axes.plot(np.clip(ends, low, high), [y, y], color=colour, label="bounds", **style)
+    dashes, width = "--" if tentative else "-", 2.5 if firm else 1.2
+    axes.plot(np.clip(ends, low, high), [y, y], dashes, color=colour, linewidth=width, label="bounds")
     for beyond, edge, arrow in ((ends[0] < low, low, "<"), (ends[1] > high, high, ">")):
         if beyond:
             axes.plot(edge, y, marker=arrow, color=colour, markersize=5, clip_on=False, label="goes on")

@@ -10,7 +10,7 @@ _MOST_FINDINGS = 5
 
 
 def summary(result: Result) -> str:
-    """The latest verdicts, with the segments' findings. No script and no style sheet, which notebooks strip."""
+    """The latest verdicts and the segments' findings. No script or style sheet: notebooks strip them."""
     template = resources.files(__package__).joinpath("notebook.html").read_text(encoding="utf-8")
     return templates.render(
         template,

@@ -24,7 +24,7 @@ def plot(
     show: Measure = "lift",
     experiment: str | None = None,
 ) -> "Figure":
-    """One panel for each arm: over time, or by the values of a segment. Without a history, the arms side by side."""
+    """A panel for each arm, over time or by a segment's values. Without a history, the arms side by side."""
     if importlib.util.find_spec("matplotlib") is None:
         raise InputError(
             'plots need Matplotlib; in a checkout of seqsql, run: pip install ".[plot]". '

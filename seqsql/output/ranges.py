@@ -1,4 +1,4 @@
-"""The part of an axis worth showing. Bounds from a handful of units are so wide that they would flatten the rest."""
+"""The part of an axis worth showing. Bounds from a few units are so wide that they would flatten the rest."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -61,7 +61,8 @@ def _around(values: np.ndarray, widest: float, anchors: list[float | None]) -> R
     if low == high:
         return -1.0, 1.0
     stretch = _STRETCH * (high - low)
-    everything = np.concatenate([core, _known(values)])
+    open_sides = np.isnan(values[1:]) & np.isfinite(values[:0:-1])
+    everything = np.concatenate([core, _known(values), np.array([-np.inf, np.inf])[open_sides.any(axis=1)]])
     low, high = max(everything.min(), low - stretch), min(everything.max(), high + stretch)
     padding = _PADDING * (high - low)
     return float(low - padding), float(high + padding)

@@ -83,6 +83,11 @@ def bucket(value: object) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
+def when(value: object) -> str:
+    """A bucket in a sentence, where a bare number would be taken for a measurement."""
+    return bucket(value) if isinstance(value, dt.date) else f"bucket {bucket(value)}"
+
+
 def through(last: object, size: str) -> str:
     """How far the data reach. `size` is hour, day, week or month; or "bucket", where it is not known."""
     if size == "day":

@@ -70,7 +70,7 @@ def mismatch():
 
 @functools.cache
 def cities(count=40):
-    """One finding holds, in the smallest city; one is tentative; and "late" starts in the last bucket but one."""
+    """One finding holds, in the smallest city; one is tentative; and "late" starts a bucket late."""
     plain = against_ten(10, buckets=DAYS[:3], segment="city").merge(
         pd.DataFrame({"segment_value": [f"city {i}" for i in range(count - 3)]}), how="cross"
     )

@@ -11,7 +11,18 @@ from seqsql.output.report import charts, exposure
 from seqsql.result import Result
 
 # They share one scope, so each may use what those before it define.
-_SCRIPTS = ("dom", "wording", "axes", "series", "history", "intervals", "segments", "units", "main")
+_SCRIPTS = (
+    "dom",
+    "wording",
+    "axes",
+    "series",
+    "captions",
+    "intervals",
+    "history",
+    "segments",
+    "units",
+    "main",
+)
 
 
 def page(result: Result) -> str:
@@ -19,17 +30,16 @@ def page(result: Result) -> str:
     style = _read("page.css")
     script = "\n".join(_read(f"script/{name}.js") for name in _SCRIPTS)
     experiments = list(dict.fromkeys(comparison.experiment for comparison in comparisons))
+    mismatched = decision.mismatched(result)
     context = result._context
     return templates.render(
         _read("page.html"),
         result,
         comparisons,
         experiments=experiments,
-        mismatched=decision.mismatched(result),
+        mismatched=mismatched,
         as_of=context.as_of,
-        lift_range=lambda comparison: ranges.side_by_side(
-            [standing.overall for standing in comparison.standings if standing.overall], "lift"
-        ),
+        lift_ranges={name: _lift_range(comparisons, name) for name in experiments},
         mark=charts.mark,
         shared={
             "confidence": wording.confidence(context.settings.alpha),
@@ -37,11 +47,19 @@ def page(result: Result) -> str:
             "severalExperiments": len(experiments) > 1,
             "units": exposure.charts(result),
         },
-        views=charts.views(result, comparisons),
+        views=charts.views(result, comparisons, mismatched),
         style=Markup(style),
         script=Markup(script),
         policy=_policy(style, script),
     )
+
+
+def _lift_range(comparisons: list[decision.Comparison], experiment: str) -> ranges.Range:
+    """One scale for all of an experiment's bars, so that its arms can be compared by eye."""
+    standings = [
+        standing for each in comparisons if each.experiment == experiment for standing in each.standings
+    ]
+    return ranges.side_by_side([standing.overall for standing in standings if standing.overall], "lift")
 
 
 def _read(name: str) -> str:

@@ -17,7 +17,7 @@ MOST_SEGMENT_ROWS = 20_000
 MOST_HISTORY_ROWS = 400_000
 
 
-def views(result: Result, comparisons: list[Comparison]) -> list[dict[str, Any]]:
+def views(result: Result, comparisons: list[Comparison], mismatched: set[str]) -> list[dict[str, Any]]:
     """One for each experiment, arm and metric, in the order of the decision's rows."""
     histories = Histories(result.to_arrow())
     standings = [standing for comparison in comparisons for standing in comparison.standings]
@@ -30,6 +30,7 @@ def views(result: Result, comparisons: list[Comparison]) -> list[dict[str, Any]]
             "experiment": inert(comparison.experiment),
             "arm": inert(comparison.arm),
             "control": inert(comparison.control),
+            "mismatched": comparison.experiment in mismatched,
             "units": exposure.key(result, comparison.experiment, standing.metric),
             **_view(standing, histories, listed, traced),
         }
@@ -50,19 +51,20 @@ def _view(standing: Standing, histories: Histories, listed: int, traced: int) ->
     reading, overall = standing.reading, standing.overall
     margins = {measure: ranges.margin_line(reading, measure) for measure in wording.MEASURES}
 
+    def range_with(rows: list[Row]) -> dict[str, ranges.Range]:
+        in_view = [*rows, overall] if overall else rows
+        return {measure: ranges.side_by_side(in_view, measure, margin) for measure, margin in margins.items()}
+
     def segment(name: str, rows: list[Row]) -> dict[str, Any]:
         kept = decision.by_importance(rows)[:listed]
         with_history = {row["segment_value"] for row in kept[:traced]}
         long = len(rows) > SHOWN_VALUES
-        in_view = kept[:SHOWN_VALUES] + ([overall] if overall else [])
         return {
             "name": inert(name),
             "tally": decision.tally(rows),
             "size": len(rows),
             "shown": SHOWN_VALUES,
-            "range": {
-                measure: ranges.side_by_side(in_view, measure, margins[measure]) for measure in margins
-            },
+            "range": range_with(kept[:SHOWN_VALUES]),
             "long": long,
             "values": [
                 _entry(row, histories.packed(row, reading) if row["segment_value"] in with_history else None)
@@ -75,6 +77,7 @@ def _view(standing: Standing, histories: Histories, listed: int, traced: int) ->
         "goal": wording.goal(reading),
         "lowerIsBetter": reading.lower_is_better,
         "margin": margins,
+        "range": range_with([]),
         "axis": histories.axis(standing.rows),
         "overall": overall and _entry(overall, histories.packed(overall, reading)),
         "segments": [segment(name, rows) for name, rows in standing.segments.items()],
@@ -93,7 +96,6 @@ def _entry(row: Row, history: dict[str, Any] | None) -> dict[str, Any]:
             measure: [wording.amount(row[measure], measure), wording.interval(row, measure)]
             for measure in wording.MEASURES
         },
-        "firstDecided": None if row["first_decided"] is None else wording.bucket(row["first_decided"]),
         "history": history,
     }
 

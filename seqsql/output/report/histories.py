@@ -48,7 +48,7 @@ class Histories:
     def packed(self, row: Row, reading: Reading) -> dict[str, Any] | None:
         """Seven runs of numbers: the lift and the effect, each with its bounds, and the verdict."""
         indices = self._indices(row)
-        if not len(indices):
+        if len(indices) < 2:
             return None
         values = self._values[:, indices]
         width = 4 if self._narrow and _fits_single_precision(values) else 8

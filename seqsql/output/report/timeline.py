@@ -10,7 +10,7 @@ def axis(buckets: list[Any]) -> dict[str, Any]:
     """Sorted buckets, with their places: a gap in the data stays a gap in the chart."""
     return {
         "places": [_place(bucket) for bucket in buckets],
-        "labels": [wording.bucket(bucket) for bucket in buckets],
+        "labels": [wording.when(bucket) for bucket in buckets],
         "numeric": not any(isinstance(bucket, dt.date) for bucket in buckets),
     }
 

@@ -20,7 +20,8 @@ function textWidth(texts) {
 }
 
 // Times are labelled at buckets, counting back from the latest, which matters most.
-function bucketTicks({ places, labels, numeric }, x, width) {
+function bucketTicks({ places, labels: names, numeric }, x, width) {
+  const labels = numeric ? places.map(String) : names;
   const room = textWidth(labels) * 1.5 + 10;
   if (numeric && places.length > width / room) {
     const round = ticks([places[0], places.at(-1)], Math.max(width / room, 3));

@@ -2,9 +2,9 @@
 
 function drawHistory(card, { view, measure, segment, value }, chooseValue) {
   const entry = value ?? view.overall;
-  card.hidden = !view.axis || !entry;
-  if (card.hidden) return;
-  const title = `${TITLES[measure]} in ${view.metric} over time`;
+  card.hidden = !entry;
+  if (!entry) return;
+  const title = `${TITLES[measure]} in ${view.metric}${entry.history ? " over time" : ""}`;
   const population = value ? `${segment.name}: ${value.label}` : "all units";
   const back = { class: "link back", click: () => chooseValue(null) };
   fill(
@@ -16,9 +16,24 @@ function drawHistory(card, { view, measure, segment, value }, chooseValue) {
       `${caption(view)}, `,
       html("strong", {}, population),
       `. ${view.lowerIsBetter ? "Lower" : "Higher"} is better. `,
+      distrust(view),
       value && view.overall && html("button", back, "Back to all units"),
     ),
   );
+  if (entry.history) drawOverTime(card, entry, view, measure, `${title}, ${population}`);
+  else drawLatestOnly(card, entry, view, measure);
+}
+
+function drawLatestOnly(card, entry, view, measure) {
+  const range = view.range[measure];
+  card.append(
+    html("p", { class: "readout" }, statement(...entry.texts[measure], entry.words)),
+    html("div", { class: "bar" }, bar(entry, measure, range, view.margin[measure]), barAxis(range, measure, 260)),
+    html("p", { class: "quiet" }, "There is no history to draw: that takes a time column and two buckets."),
+  );
+}
+
+function drawOverTime(card, entry, view, measure, title) {
   const points = pointsOf(entry.history, measure, view.axis);
   if (!points.some(isBounded)) {
     const other = measure === "lift" && pointsOf(entry.history, "effect", view.axis).some(isBounded);
@@ -36,22 +51,18 @@ function drawHistory(card, { view, measure, segment, value }, chooseValue) {
     levelLabel: (level) => tickLabel(level, measure),
     width,
     height: width < 500 ? 250 : 280,
-    description: `${title}, ${population}. Latest: ${entry.texts[measure].join(", ")}.`,
+    description: `${title}. Latest: ${entry.texts[measure].join(", ")}.`,
   });
   drawBounds(chart, points);
   drawReferences(chart, view.margin[measure], measure);
-  const decided = points.find(({ i }) => view.axis.labels[i] === entry.firstDecided);
-  if (decided) markDecision(chart, decided, entry);
+  const decided = points.find(({ verdict }) => verdict !== "Undecided");
+  if (decided) markDecision(chart, decided, view.axis, entry.isSegment);
 
   const readout = html("p", { class: "readout", "aria-live": "polite" });
   followPointer(chart, points[0].i, points.at(-1).i, (i) => {
     fill(readout, reading(points[i - points[0].i], entry, view.axis, measure));
   });
   card.append(readout, chart.root, html("p", { class: "quiet" }, historyLegend(points, range, entry)));
-}
-
-function caption(view) {
-  return `${shared.severalExperiments ? `${view.experiment}: ` : ""}${view.arm} against ${view.control}`;
 }
 
 function drawBounds(chart, points) {
@@ -84,9 +95,10 @@ function drawReferences(chart, margin, measure) {
   chart.root.append(rule("margin", y), svg("text", beside, `margin ${tickLabel(margin, measure)}`));
 }
 
-function markDecision(chart, point, entry) {
+function markDecision(chart, point, axis, isSegment) {
   const x = chart.x(point.i);
-  const label = `First decided: ${entry.firstDecided} (${point.verdict.toLowerCase()})`;
+  const verdict = point.verdict.toLowerCase() + (isSegment ? ", uncorrected" : "");
+  const label = `First decided: ${axis.labels[point.i]} (${verdict})`;
   chart.root.append(
     svg("line", { class: "decided", x1: x, x2: x, y1: chart.top - 4, y2: chart.bottom }),
     centred(label, x, chart.top - 9, chart.width, { class: "strong" }),
@@ -101,7 +113,11 @@ function reading(point, entry, axis, measure) {
   // The page holds the correction for the latest bucket only.
   const uncorrected = entry.isSegment && point.verdict !== "Undecided" ? ", before correction" : "";
   const verdict = latest ? entry.words : point.verdict + uncorrected;
-  return [`${axis.labels[point.i]}: `, html("b", {}, estimate), ` (${bounds}). ${verdict}.`];
+  return [`${axis.labels[point.i]}: `, statement(estimate, bounds, verdict)];
+}
+
+function statement(estimate, bounds, verdict) {
+  return [html("b", {}, estimate), ` (${bounds}). ${verdict}.`];
 }
 
 function historyLegend(points, [low, high], entry) {
@@ -109,7 +125,6 @@ function historyLegend(points, [low, high], entry) {
   const oneSided = ({ lower, upper }) => (lower === null) !== (upper === null);
   return [
     `The line is the estimate, and the band its ${shared.confidence} bounds.`,
-    points.length === 1 && "There is only one bucket to show.",
     points.some(beyond) && "The widest bounds run off the chart.",
     points.some(oneSided) && "Where one side has no bound, the band fills that side.",
     !points.every(isBounded) && "Where there is no band, there are no bounds.",

@@ -5,10 +5,18 @@ function placer([low, high]) {
   return (value) => `${percent(Math.max(low, Math.min(high, value))).toFixed(2)}%`;
 }
 
-function barAxis(range, measure) {
-  const place = placer(range);
-  const label = (level) => svg("text", { x: place(level), y: 16, "text-anchor": "middle" }, tickLabel(level, measure));
-  return svg("svg", { "aria-hidden": true }, barLevels(range).map(label));
+// Labels are thinned out, counting from 0, until they fit the narrowest that the bar can get.
+function barAxis(range, measure, narrowest) {
+  const [place, pixel] = [placer(range), scale(range, 0, narrowest)];
+  const levels = barLevels(range).sort((a, b) => Math.abs(a) - Math.abs(b));
+  const room = textWidth(levels.map((level) => tickLabel(level, measure))) + 8;
+  const labelled = [];
+  for (const level of levels) {
+    if (labelled.every((other) => Math.abs(pixel(level) - pixel(other)) >= room)) labelled.push(level);
+  }
+  const label = (level) =>
+    svg("text", { x: place(level), y: 16, "text-anchor": "middle" }, tickLabel(level, measure));
+  return svg("svg", { "aria-hidden": true }, labelled.map(label));
 }
 
 function barLevels(range) {
@@ -52,6 +60,6 @@ function drawDecisionBars(table) {
   const range = JSON.parse(table.dataset.range);
   const cells = [...table.querySelectorAll("[data-mark]")].map((cell) => [cell, JSON.parse(cell.dataset.mark)]);
   const bounded = cells.filter(([, { lift }]) => lift[1] !== null || lift[2] !== null);
-  if (bounded.length) fill(table.querySelector("thead .bar"), barAxis(range, "lift"));
+  if (bounded.length) fill(table.querySelector("thead .bar"), barAxis(range, "lift", 130));
   for (const [cell, mark] of bounded) fill(cell, bar(mark, "lift", range));
 }

@@ -45,7 +45,6 @@ function draw(changes) {
   drawHistory(byId("history"), state, chooseValue);
   drawSegments(byId("segments"), state, chooseValue);
   drawUnits(byId("units"), state);
-  document.querySelector(".toggle").hidden = byId("history").hidden && byId("segments").hidden;
 }
 
 // The decision's rows are in the order of the blocks.

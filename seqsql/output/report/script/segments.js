@@ -19,13 +19,15 @@ function forest(segment, state, chooseValue) {
     const name = entry.isSegment ? entry.label : "All units";
     const choose = { class: "link", click: () => chooseValue(entry.isSegment ? entry : null) };
     const [estimate, bounds] = entry.texts[measure];
+    const [, lower, upper] = entry[measure];
+    const figures = `number amount${isBounded({ lower, upper }) ? "" : " unbounded"}`;
     const sign = html("i", { "aria-hidden": true }, entry.sign);
     return html(
       "tr",
       { class: !entry.isSegment ? "whole" : entry === state.value ? "value chosen" : "value" },
       html("th", { scope: "row", class: "name" }, entry.history ? html("button", choose, name) : name),
       html("td", { class: "finding" }, html("span", { class: `verdict ${toneOf(entry)}` }, sign, entry.words)),
-      html("td", { class: "number amount" }, html("b", {}, estimate), " ", html("small", {}, bounds)),
+      html("td", { class: figures }, html("b", {}, estimate), " ", html("small", {}, bounds)),
       html("td", { class: "bar" }, bar(entry, measure, range, view.margin[measure])),
       html("td", { class: "number size" }, grouped(entry.units)),
     );
@@ -42,6 +44,7 @@ function forest(segment, state, chooseValue) {
       "p",
       { class: "quiet" },
       `${caption(view)}${view.goal ? ` (${view.goal})` : ""}. ${segment.tally}. `,
+      distrust(view),
       traced && html("span", { class: "hint" }, "Choose an underlined one to see it over time."),
     ),
     html(
@@ -56,7 +59,7 @@ function forest(segment, state, chooseValue) {
           heading("", segment.name),
           heading("", "Verdict"),
           heading("number amount", `${TITLES[measure]}, ${shared.confidence} bounds`),
-          html("td", { class: "bar" }, barAxis(range, measure)),
+          html("td", { class: "bar" }, barAxis(range, measure, 190)),
           heading("number", "Units"),
         ),
       ),

@@ -1,0 +1,9 @@
+// What every chart says about itself, since a chart gets cropped and pasted without its page.
+
+function caption(view) {
+  return `${shared.severalExperiments ? `${view.experiment}: ` : ""}${view.arm} against ${view.control}`;
+}
+
+function distrust(view) {
+  return view.mismatched && html("strong", { class: "distrust" }, "⚠ Sample-ratio mismatch. ");
+}
