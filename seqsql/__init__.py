@@ -10,6 +10,8 @@ from seqsql.errors import EngineError, InputError, SeqsqlError
 
 if TYPE_CHECKING:
     from seqsql.api import analyze, compile, finalize, run
+    from seqsql.preflight.alarms import aa
+    from seqsql.preflight.sizing import plan
     from seqsql.result import Result
     from seqsql.spec.experiment import Experiment
 
@@ -19,9 +21,11 @@ __all__ = [
     "InputError",
     "Result",
     "SeqsqlError",
+    "aa",
     "analyze",
     "compile",
     "finalize",
+    "plan",
     "run",
 ]
 
@@ -31,6 +35,8 @@ _HOMES = {
     "compile": "seqsql.api",
     "finalize": "seqsql.api",
     "run": "seqsql.api",
+    "aa": "seqsql.preflight.alarms",
+    "plan": "seqsql.preflight.sizing",
     "Experiment": "seqsql.spec.experiment",
     "Result": "seqsql.result",
 }

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import seqsql
-from seqsql.cli import analysis, export
+from seqsql.cli import analysis, export, planning
 from seqsql.errors import InputError, SeqsqlError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -14,6 +14,8 @@ for command in (analysis.demo, analysis.analyze, analysis.run, analysis.finalize
     app.command()(command)
 app.command("compile")(export.compile_sql)
 app.command()(export.dbt)
+app.command()(planning.plan)
+app.command()(planning.aa)
 
 
 @app.command()

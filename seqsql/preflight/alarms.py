@@ -18,7 +18,7 @@ from seqsql.finalizer.array_frame import ArrayFrame
 from seqsql.finalizer.decide import decide, readings_of
 from seqsql.finalizer.health import health
 from seqsql.preflight.shuffle import MOST_RUNS, as_runs, shuffled_query
-from seqsql.query.fetch import Fetched, fetch
+from seqsql.query.fetch import Aggregates, fetch
 from seqsql.sources.connect import connect_for
 from seqsql.sources.live import LiveOpener, with_sources
 from seqsql.sources.tables import bind
@@ -84,12 +84,12 @@ def aa(
     with connect_for(experiment, connection) as engine:
         timeline = pipeline.timeline_now(experiment, engine, horizon)
 
-        def work(opener: LiveOpener) -> tuple[Fetched, tuple[str, ...]]:
+        def work(opener: LiveOpener) -> Aggregates:
             tables = bind(experiment, opener)
             query = shuffled_query(tables, timeline, request.runs, request.seed)
-            return fetch(query, engine, simulated), tables.warnings
+            return fetch(query, engine, simulated)._replace(warnings=tables.warnings)
 
-        fetched, of_sources = with_sources(engine, experiment._folder, experiment.timezone, work)
+        fetched = with_sources(engine, experiment._folder, experiment.timezone, work)
 
     names, left_out = _first_run(fetched.tallies, experiment)
     looks = _looks(fetched.moments, simulated)
@@ -101,7 +101,7 @@ def aa(
         for name in names
         for metric in experiment.metrics
     ]
-    warnings = [*_findings(rows, experiment), *left_out, *of_sources]
+    warnings = [*_findings(rows, experiment), *left_out, *fetched.warnings]
     return FalseAlarms(pa.Table.from_pylist(rows, _SCHEMA), warnings)
 
 
@@ -113,7 +113,9 @@ def _first_run(tallies: pa.Table, experiment: Experiment) -> tuple[list[str], li
     names = sorted(first["experiment"].drop_null().unique().to_pylist())
     # An arm that drew no unit in this run is no fault of the data.
     empty = [
-        {"experiment": name, "tally": "counted", "arm": arm, "n": 0} for name in names for arm in simulated.arms
+        {"experiment": name, "tally": "counted", "arm": arm, "n": 0}
+        for name in names
+        for arm in simulated.arms
     ]
     found = health(pa.concat_tables([first, pa.Table.from_pylist(empty, first.schema)]), simulated)
     if not found.counts["units"]:
@@ -122,7 +124,7 @@ def _first_run(tallies: pa.Table, experiment: Experiment) -> tuple[list[str], li
 
 
 def _looks(moments: pa.Table, simulated: Experiment) -> pd.DataFrame:
-    """By run and metric: the units, the buckets that had bounds, and whether each rule ever raised an alarm."""
+    """By run and metric: the units, the buckets with bounds, and whether each rule ever raised an alarm."""
     frame = ArrayFrame(moments, moments[:0], simulated, {"metric": list(simulated.metrics)})
     with np.errstate(all="ignore"):  # NaN stands for NULL
         so_far = accumulated(frame)
@@ -141,7 +143,9 @@ def _looks(moments: pa.Table, simulated: Experiment) -> pd.DataFrame:
         {"n_control": "max", "units": "sum", "looks": "any"} | ever
     )
     buckets["units"] += buckets.n_control
-    runs = buckets.groupby(["experiment", "metric"]).agg({"units": "max", "looks": "sum"} | ever).reset_index()
+    runs = (
+        buckets.groupby(["experiment", "metric"]).agg({"units": "max", "looks": "sum"} | ever).reset_index()
+    )
     for key in ("experiment", "metric"):
         runs[key] = frame.values[key].take(runs[key].to_numpy()).to_pylist()
     return runs

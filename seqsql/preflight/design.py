@@ -63,9 +63,7 @@ class Design(Statistics):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if (self.mde is None) == (self.units is None):
-            refuse(
-                "give either mde (--mde), for the units it needs, or units (--units), for the effect they detect"
-            )
+            refuse("give either mde (--mde), to get a size, or units (--units), to get the detectable effect")
         if self.split and self.arms and len(self.split) != self.arms:
             refuse(f"is {self.arms}, but split has {len(self.split)} shares; give only split", "arms")
         if self.power <= self.alpha:

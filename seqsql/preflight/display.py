@@ -29,14 +29,18 @@ def plan_blocks(plan: Plan) -> Iterator[RenderableType]:
     yield Text(f"An effect of {plan.mde:+.4g}{relative} on a baseline of {plan.baseline:.10g}", "bold")
     split = "/".join(f"{share * 100:.3g}" for share in plan.split)
     split = f"{len(plan.split)} equal arms" if len(set(plan.split)) == 1 else f"split {split}"
-    yield f"Power {plan.power * 100:g}%, alpha {plan.alpha:g}, {split}, method {plan.method}, rho2 {plan.rho2:.3g}"
+    power = f"{plan.power * 100:g}%"
+    yield f"Power {power}, alpha {plan.alpha:g}, {split}, method {plan.method}, rho2 {plan.rho2:.3g}"
     yield ""
     times = plan.n / plan.n_fixed_horizon
     lines = {
-        "n": (plan.n, f"units in all; {plan.power * 100:g}% of monitored tests find the effect by then"),
+        "n": (plan.n, f"units in all; {power} of monitored tests find the effect by then"),
         "n_median": (plan.n_median, "half of them do"),
         "n_single_look": (plan.n_single_look, "if you look at the bounds only once"),
-        "n_fixed_horizon": (plan.n_fixed_horizon, f"a z-test that allows one look; n is {times:,.2f} times this"),
+        "n_fixed_horizon": (
+            plan.n_fixed_horizon,
+            f"a z-test that allows one look; n is {times:,.2f} times this",
+        ),
         "days": (plan.days, "until there are n units"),
         "days_looking_daily": (plan.days_looking_daily, "to reach that power with one look a day"),
         "tune_for": (plan.tune_for, "the setting that makes n smallest; set it before the test starts"),

@@ -1,4 +1,4 @@
-"""The query of an A/A test: the user's units, assigned afresh in each run. A run is an experiment of its own."""
+"""The query of an A/A test: the user's units, assigned afresh in each run. Each run is an experiment."""
 
 import itertools
 import math
