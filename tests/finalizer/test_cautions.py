@@ -1,0 +1,98 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import seqsql
+
+FEW_UNITS, IPW, RATIO, EARLY = "A few units carry", "Method ipw", "A ratio rests", "A ratio had a verdict"
+
+
+def said(result):
+    return [key for key in (IPW, RATIO, EARLY, FEW_UNITS) for text in result.warnings if text.startswith(key)]
+
+
+def rate(n, mean):
+    return {"n": n, "mean": mean, "variance": mean * (1 - mean)}
+
+
+def revenue(n, mean, carried_by):
+    return {"n": n, "mean": mean, "variance": mean**2 * (n / carried_by - 1)}
+
+
+@pytest.mark.parametrize(
+    ("control", "arm", "method", "expected"),
+    [
+        (rate(180_000, 0.002), rate(20_000, 0.002), "ipw", [IPW]),
+        (rate(180_000, 0.002), rate(20_000, 0.002), "centered", []),
+        (rate(9000, 0.1), rate(1000, 0.1), "ipw", [IPW]),
+        (rate(8000, 0.1), rate(2000, 0.1), "ipw", []),
+        (rate(9800, 0.5), rate(200, 0.5), "ipw", []),
+        (rate(500, 0.01), rate(500, 0.03), "ipw", []),
+        (rate(9000, 0.002), rate(1000, 0.003), "centered", [FEW_UNITS]),
+        (rate(9000, 0.998), rate(1000, 0.997), "centered", [FEW_UNITS]),
+        (rate(9000, 0.002), rate(1000, 0), "centered", [FEW_UNITS]),
+        (revenue(5000, 2, 50), revenue(5000, 2.1, 50), "centered", []),
+        (revenue(5000, 2, 50), revenue(5000, 4, 50), "centered", [FEW_UNITS]),
+        (revenue(5000, 2, 150), revenue(5000, 4, 150), "centered", []),
+        (revenue(5000, 2, 5), revenue(5000, 2, 5), "centered", [FEW_UNITS]),
+        (revenue(40, 2, 30), revenue(40, 4, 30), "centered", []),
+        (revenue(9000, 2, 5), revenue(1000, -2, 5), "ipw", []),
+        (revenue(9000, 2, 5), revenue(1000, 2, 0.5), "centered", []),
+    ],
+)
+def test_each_regime_has_its_warning(control, arm, method, expected):
+    rows = pd.DataFrame([control | {"arm": "a"}, arm | {"arm": "b"}])
+    assert said(seqsql.finalize(rows, control="a", method=method)) == expected
+
+
+def test_a_thin_start_is_forgotten():
+    rows = pd.DataFrame(
+        rate(share * n, 0.01) | {"arm": arm, "bucket": bucket}
+        for bucket, n in enumerate([100, 10_000])
+        for arm, share in (("a", 9), ("b", 1))
+    )
+    assert said(seqsql.finalize(rows[:2], control="a")) == [FEW_UNITS]
+    assert said(seqsql.finalize(rows, control="a")) == []
+
+
+@pytest.mark.parametrize("window", [{"window": "1h"}, {}])
+def test_a_ratio_counts_its_denominators_and_remembers_a_thin_verdict(window):
+    """Each arm has 1,000 units a day. Two of them order on the first day, and 300 on the second."""
+    ids = np.arange(4000)
+    time = pd.Timestamp("2025-01-01") + pd.to_timedelta(ids // 2000, "D")
+    units = pd.DataFrame({"id": ids, "arm": np.array(["a", "b"])[ids % 2], "time": time})
+    orders = units.iloc[[0, 1, 2, 3, *range(2000, 2600)]].assign(
+        amount=[10, 30, 11, 31, *[5, 5, 35, 35] * 150]
+    )
+    spec = {
+        "units": {"table": units, "id": "id", "arm": "arm", "time": "time"},
+        "control": "a",
+        "events": {"orders": {"table": orders, "id": "id", "time": "time"}},
+        "metrics": {
+            "orders": {"events": "orders", "aggregate": "count"} | window,
+            "revenue": {"events": "orders", "aggregate": "sum", "column": "amount"} | window,
+            "order_value": {"numerator": "revenue", "denominator": "orders"},
+        },
+    }
+    first_day = seqsql.run(spec, as_of="2025-01-02")
+    assert said(first_day) == [RATIO, FEW_UNITS] and '("order_value")' in first_day.warnings[0]
+    assert said(seqsql.run(spec)) == [EARLY]
+
+
+def test_cuped_is_judged_by_the_values_before_adjustment():
+    random = np.random.default_rng(0)
+    before = np.where(np.arange(4000) < 12, 100.0, 0)
+    table = pd.DataFrame(
+        {"arm": ["a", "b"] * 2000, "before": before, "y": before * random.uniform(0.99, 1, 4000)}
+    )
+    metrics = {"y": {"column": "y", "cuped": "before"}}
+    assert said(seqsql.analyze(table, arm="arm", control="a", metrics=metrics)) == [FEW_UNITS]
+
+
+def test_healthy_public_experiments_get_no_caution(public_data):
+    for file, arm, control, metrics, segments in (
+        ("hillstrom.csv", "segment", "No E-Mail", ["visit", "conversion", "spend"], ["channel", "zip_code"]),
+        ("cookie_cats.csv", "version", "gate_30", ["retention_1", "retention_7", "sum_gamerounds"], []),
+    ):
+        table = pd.read_csv(public_data / file)
+        assert said(seqsql.analyze(table, arm=arm, control=control, metrics=metrics, segments=segments)) == []
