@@ -1,5 +1,6 @@
 """Where each metric stands at its latest bucket, for the report, the plots and the notebook."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -145,8 +146,14 @@ def units(row: Row) -> int:
 
 
 def by_importance(rows: list[Row]) -> list[Row]:
-    """A segment's values in the order in which they earn a place: findings that hold, then the largest."""
-    return sorted(rows, key=lambda row: (not wording.holds(row), -units(row)))
+    """A segment's values in the order in which they earn a place: findings that hold, then the largest.
+
+    The rarer verdict comes first, so that one value that is worse is not lost among many that are better.
+    """
+    held = Counter(row["verdict"] for row in rows if wording.holds(row))
+    return sorted(
+        rows, key=lambda row: (held[row["verdict"]] if wording.holds(row) else math.inf, -units(row))
+    )
 
 
 def tally(rows: list[Row]) -> str:

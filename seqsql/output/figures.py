@@ -173,7 +173,7 @@ def _label_times(axes: Axes, buckets: list[Any]) -> None:
     """At buckets, counting back from the latest, and written as everywhere else."""
     labelled = [buckets[-1]]
     for bucket in reversed(buckets):
-        if (labelled[-1] - bucket) * 5 >= buckets[-1] - buckets[0]:
+        if (labelled[-1] - bucket) * 4 >= buckets[-1] - buckets[0]:
             labelled.append(bucket)
     axes.set_xticks(labelled, [wording.bucket(bucket) for bucket in labelled])
 

@@ -79,7 +79,7 @@ def goal(reading: Reading) -> str:
 
 def bucket(value: object) -> str:
     if isinstance(value, dt.datetime):
-        return f"{value:%Y-%m-%d %H:%M}"
+        return f"{value:%Y-%m-%d %H:%M %Z}".rstrip()
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from seqsql.output import ranges, wording
@@ -145,6 +146,18 @@ def test_a_long_segment_keeps_what_holds_and_counts_the_rest(monkeypatch):
         "Undecided",
         "Better, tentative",
     ]
+
+
+def test_one_small_value_that_is_worse_leads_many_that_are_better():
+    values = [against_ten(11, segment="city", segment_value=f"city {i}") for i in range(25)]
+    result = finalized(*values, against_ten(7, n=200, segment="city", segment_value="tiny"))
+    first = blocks_of(result)[1]["segments"][0]["values"][0]
+    assert (first["label"], first["words"]) == ("tiny", "Worse, holds")
+
+
+def test_a_bucket_with_a_zone_names_it():
+    hours = pd.date_range("2025-03-01", periods=2, freq="h", tz="Europe/Berlin")
+    assert "First decided: 2025-02-28 23:00 UTC." in text_of(finalized(against_ten(11, buckets=hours)))
 
 
 def test_units_count_every_exposure():

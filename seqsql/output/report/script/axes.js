@@ -21,11 +21,12 @@ function textWidth(texts) {
 
 // Times are labelled at buckets, counting back from the latest, which matters most.
 function bucketTicks({ places, labels: names, numeric }, x, width) {
-  const labels = numeric ? places.map(String) : names;
+  const plain = (place) => String(Number(place.toPrecision(14)));
+  const labels = numeric ? places.map(plain) : names;
   const room = textWidth(labels) * 1.5 + 10;
   if (numeric && places.length > width / room) {
     const round = ticks([places[0], places.at(-1)], Math.max(width / room, 3));
-    return round.map((place) => [x(place), String(Number(place.toPrecision(15)))]);
+    return round.map((place) => [x(place), plain(place)]);
   }
   const chosen = [];
   for (let i = places.length - 1; i >= 0; i--) {

@@ -25,10 +25,10 @@ function drawHistory(card, { view, measure, segment, value }, chooseValue) {
 }
 
 function drawLatestOnly(card, entry, view, measure) {
-  const range = view.range[measure];
+  const [range, margin] = [view.range[measure], view.margin[measure]];
   card.append(
     html("p", { class: "readout" }, statement(...entry.texts[measure], entry.words)),
-    html("div", { class: "bar" }, bar(entry, measure, range, view.margin[measure]), barAxis(range, measure, 260)),
+    html("div", { class: "bar" }, bar(entry, measure, range, margin), barAxis(range, measure, 260)),
     html("p", { class: "quiet" }, "There is no history to draw: that takes a time column and two buckets."),
   );
 }

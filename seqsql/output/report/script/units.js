@@ -7,7 +7,7 @@ function drawUnits(card, { view }) {
   const place = shared.severalExperiments ? `${view.experiment}. ` : "";
   const counted = units.exposed
     ? "All exposed units. A metric counts fewer while its window is open, or where values are missing."
-    : `The units of ${view.metric}.`;
+    : `The units counted in the metric ${view.metric}.`;
   const readout = html("p", { class: "readout" });
   const timed = units.axis !== null && units.axis.labels.length > 1;
   fill(
