@@ -185,8 +185,8 @@ def _western(place: str, file: Path) -> Text:
     if utf8_row:
         # Under either reading, one label could turn into two.
         raise InputError(
-            f"{place} mixes encodings: row {utf8_row:,} is UTF-8 but row {other_row:,} is not "
-            f"({quoted(example)}); save it again as UTF-8, or {_CODE_PAGES}"
+            f"{place} mixes encodings: row {utf8_row:,} has UTF-8, but {quoted(example)} "
+            f"in row {other_row:,} is not; save it again as UTF-8, or {_CODE_PAGES}"
         )
     warning = (
         f"{place} is not UTF-8, and was read as Windows cp1252: row {other_row:,} has {quoted(example)}; "

@@ -21,7 +21,10 @@ def json_layout(text: Text) -> str | None:
         head = stream.read(4096)
     if re.match(r'\s*\{\s*["}]', head):
         return "newline_delimited"
-    return "array" if re.match(r"\s*\[\s*[{\]]", head) else None
+    if re.match(r"\s*\[\s*[{\]]", head):
+        return "array"
+    # Its first line is at fault, which the reader of CSV would explain badly.
+    return "newline_delimited" if text.file.suffix.lower() in (".jsonl", ".ndjson") and "{" in head else None
 
 
 class JsonRecords(Part):
@@ -30,7 +33,7 @@ class JsonRecords(Part):
         with text.file.open("rb") as stream:
             head = stream.read(4096)
         # DuckDB takes neither a byte-order mark nor old Mac line ends.
-        regular = text.compression == "none" and head.isascii() and not re.search(rb"\r[^\n]", head)
+        regular = text.compression == "none" and not re.search(rb"^\xef\xbb\xbf|\r[^\n]", head)
         self.portable = text.encoding == "utf-8" and regular
         self.file = text.file if self.portable else self._utf8_copy(scratch)
         self._arguments = f"format = '{layout}', compression = 'uncompressed', hive_partitioning = FALSE"

@@ -1,12 +1,12 @@
 """Labels and ids, which stay as they are written."""
 
 from seqsql.errors import InputError
-from seqsql.sources.files.sql import count_if, matches
+from seqsql.sources.files.sql import count_if, matches, one_of
 from seqsql.sources.files.table import Column, Reading
 from seqsql.text import counted, listed
 
 # As ids, these would merge all rows without one into a single unit.
-_MARKER = r"NA|N/A|#N/A|<NA>|NULL|null|None|NaN|nan|\\N"
+_MARKERS = ("NA", "N/A", "#N/A", "<NA>", "NULL", "null", "None", "NaN", "nan", "\\N")
 # What a spreadsheet makes of a long id. The plus sign tells it from a hash such as 12e45.
 _ROUNDED = r"\d(?:[.,]\d+)?[eE]\+[1-9]\d"
 # From these sizes on, neighbouring whole numbers become the same float.
@@ -22,11 +22,15 @@ def label(column: Column) -> Reading:
 
 
 def guess_id(column: Column) -> Reading | None:
-    reading = label(column)
+    reading, text = label(column), column.text
     if column.type == "JSON":
         return None
     if reading.type == "VARCHAR":
-        odd = matches(column.text, f"{_MARKER}|{_ROUNDED}")
+        # Cheap tests spare most ids the slow ones.
+        odd = (
+            f"CASE WHEN STRLEN({text}) <= {max(map(len, _MARKERS))} THEN {one_of(text, _MARKERS)} "
+            f"WHEN CONTAINS({text}, '+') THEN {_rounded(column)} ELSE FALSE END"
+        )
     elif column.type in _EXACT_BELOW:
         odd = _rounded(column)
     else:
@@ -37,7 +41,7 @@ def guess_id(column: Column) -> Reading | None:
 
 
 def survey_id(column: Column) -> Reading:
-    text, marker = column.text, matches(column.text, _MARKER)
+    text, marker = column.text, one_of(column.text, _MARKERS)
     [(rounded, absent, markers)] = column.table.fetch(
         [count_if(_rounded(column)), count_if(marker), f"LIST(DISTINCT {text}) FILTER (WHERE {marker})"]
     )

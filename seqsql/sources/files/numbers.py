@@ -2,7 +2,7 @@
 
 from seqsql.errors import InputError
 from seqsql.sources.files.options import ReadOptions
-from seqsql.sources.files.sql import count_if, fits, literal, literals, matches
+from seqsql.sources.files.sql import count_if, fits, literal, matches, one_of
 from seqsql.sources.files.table import MISSING, Column, Reading, Survey, is_missing
 from seqsql.text import listed, quoted
 
@@ -62,8 +62,13 @@ def guess(column: Column, options: ReadOptions, *, words: bool = True) -> Readin
     if not all(fits(cell, pattern) for cell in cells):
         return None
     raw = column.raw
-    value = f"CASE WHEN {matches(raw, pattern)} THEN CAST({raw} AS DOUBLE) {_named(raw, words)} END"
-    return Reading("DOUBLE", value, is_missing(raw))
+    # Patterns cost more than reading the file, so most cells are let through by cheaper tests. These rule
+    # out what the cast would wrongly take: 1_000 and +-1.
+    cheap = f"{raw} >= '-' AND {raw} < ':' AND NOT CONTAINS({raw}, '_')"
+    if pattern != _PLAIN:
+        cheap += f" AND NOT CONTAINS({raw}, '.')"
+    cases = " ".join(f"WHEN {test} THEN TRY_CAST({raw} AS DOUBLE)" for test in (cheap, matches(raw, pattern)))
+    return Reading("DOUBLE", f"CASE {cases} {_named(raw, words)} END", is_missing(raw))
 
 
 def survey(column: Column, options: ReadOptions, *, words: bool = True) -> Survey:
@@ -85,21 +90,21 @@ def survey(column: Column, options: ReadOptions, *, words: bool = True) -> Surve
         mark, warnings = _settle(column, unclear)
     if counts[mark] == filled and has_unit:
         _check_units(column, values[mark])
-    problem = "is not a number"
-    if options.decimal or len(set(fitting)) > 1:
-        source = "as --decimal says" if options.decimal else "like the other cells (see --decimal)"
-        problem += f" with a decimal {_CALLED[mark]}, {source}"
-    problem += "; correct it, or leave the cell empty"
-    return Survey(Reading("DOUBLE", values[mark], missing, warnings), counts[mark], filled, problem)
+    reading = Reading("DOUBLE", values[mark], missing, warnings)
+    problem = "is not a number; correct it, or leave the cell empty"
+    if counts[mark] < filled:
+        [(cell,)] = column.table.fetch([text], f"WHERE {reading.misfit} LIMIT 1")
+        if looks_numeric(cell):
+            source = "as --decimal says" if options.decimal else "like the other cells (see --decimal)"
+            problem = f"is not a number with a decimal {_CALLED[mark]}, {source}"
+    return Survey(reading, counts[mark], filled, problem)
 
 
 def _named(text: str, words: bool) -> str:
     cases = f"WHEN {matches(text, _NOT_FINITE)} THEN CAST({text} AS DOUBLE)"
     if words:
-        return (
-            f"WHEN LOWER({text}) IN ({literals(_TRUE)}) THEN 1 "
-            f"WHEN LOWER({text}) IN ({literals(_FALSE)}) THEN 0 {cases}"
-        )
+        word = f"LOWER({text})"
+        return f"WHEN {one_of(word, _TRUE)} THEN 1 WHEN {one_of(word, _FALSE)} THEN 0 {cases}"
     return cases
 
 

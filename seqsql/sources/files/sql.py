@@ -28,6 +28,11 @@ def matches(text: str, pattern: str) -> str:
     return f"REGEXP_FULL_MATCH({text}, {literal(pattern)})"
 
 
+def one_of(text: str, words: Iterable[str]) -> str:
+    """DuckDB turns a long IN into a join, which runs for every row, even in a branch that none takes."""
+    return f"LIST_CONTAINS([{literals(words)}], {text})"
+
+
 def fits(cell: str, pattern: str) -> bool:
     """The Python twin of `matches`. DuckDB's digits are ASCII only."""
     return re.fullmatch(pattern, cell, re.ASCII) is not None

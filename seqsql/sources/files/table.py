@@ -10,7 +10,7 @@ import duckdb
 
 from seqsql.errors import InputError
 from seqsql.sources.files.part import Field, Part, Scan
-from seqsql.sources.files.sql import literal, literals, matches
+from seqsql.sources.files.sql import literal, one_of
 from seqsql.text import quoted, resolve
 
 # How R, pandas, Excel and databases write a missing value. A dash is not here: to accountants it means 0.
@@ -32,7 +32,7 @@ class Reading:
 
     @property
     def misfit(self) -> str:
-        return f"({self.value}) IS NULL AND NOT ({self.missing})" if self.missing else "FALSE"
+        return f"CASE WHEN ({self.value}) IS NULL THEN NOT ({self.missing or 'TRUE'}) ELSE FALSE END"
 
     def strict(self, name: str) -> str:
         if self.missing is None:
@@ -56,7 +56,7 @@ class Survey:
 
 
 def is_missing(text: str, markers: Sequence[str] = MISSING) -> str:
-    return f"{text} IS NULL OR LOWER({text}) IN ({literals(markers)})"
+    return f"{text} IS NULL OR {one_of(f'LOWER({text})', markers)}"
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,8 @@ class Column:
             return rf"REGEXP_REPLACE(CAST({text} AS VARCHAR), '\.0+$', '')"
         # An accent can be stored in two ways that look the same. Most cells need neither step, and skip both.
         tidy = f"NULLIF(NFC_NORMALIZE(REGEXP_REPLACE({text}, '^{_SPACE}|{_SPACE}$', '', 'g')), '')"
-        return f"CASE WHEN {matches(text, '[!-~]([ -~]*[!-~])?')} THEN {text} ELSE {tidy} END"
+        plain = f"STRLEN({text}) = LENGTH({text}) AND {text} >= '!' AND {text}[-1] >= '!'"
+        return f"CASE WHEN {plain} THEN {text} ELSE {tidy} END"
 
 
 class Table:

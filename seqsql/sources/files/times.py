@@ -2,6 +2,7 @@
 
 import re
 import zoneinfo
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import duckdb
@@ -17,17 +18,33 @@ NO_TIME = (*MISSING, "nan", "nat")
 
 _YEAR = r"[12]\d{3}"
 _OFFSET = r"[+-][01]\d(?::?[0-5]\d)?"
-_ISO_DATE = rf"{_YEAR}-\d\d-\d\d"
+_ISO_DATE = r"2\d{3}-\d\d-\d\d"
 _ISO_TIME = rf"{_ISO_DATE}[T ]\d\d:\d\d:\d\d(?:\.\d+)?"
-# What DuckDB's casts read rightly. Unguarded, they drop offsets and times of day, and take 26 for a year.
 _ISO = {"DATE": _ISO_DATE, "TIMESTAMP": _ISO_TIME, ZONED: f"{_ISO_TIME}(?:Z| UTC|{_OFFSET})"}
+# Unguarded, DuckDB's casts drop offsets and times of day, and take 26 for a year. These tests of a cell `$`
+# rule that out at a fraction of the patterns' cost.
+_SECONDS = "$ LIKE '2___-__-_____:__:__%'"
+_GUARDS = {
+    "DATE": "$ LIKE '2___-__-__' AND $[-1] BETWEEN '0' AND '9'",
+    "TIMESTAMP": f"{_SECONDS} AND (STRLEN($) = 19 OR "
+    "NOT CONTAINS($, '+') AND $ NOT LIKE '%:%-%' AND $[-1] BETWEEN '0' AND '9')",
+    ZONED: f"{_SECONDS} AND (SUFFIX($, 'Z') OR CONTAINS($, '+') OR SUFFIX($, ' UTC') OR $ LIKE '%:%-%') "
+    "AND (SUFFIX($, ' UTC') OR $ NOT LIKE '%:% %')",
+}
 
 # What may follow a date. Its groups are the time of day, AM or PM, and the zone.
-_CLOCK = (
-    r"(?:[Tt]|,? +)(\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?)"
-    f"[ \u202f\u00a0]?([AaPp][Mm])? ?([Zz]|UTC|GMT|(?:UTC|GMT)?{_OFFSET})?"
-)
+_TIME_OF_DAY = r"(?:[Tt]|,? +)(\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?)" + "[ \u202f\u00a0]?([AaPp][Mm])? ?"
+_ZONE = f"([Zz]|UTC|GMT|(?:UTC|GMT)?{_OFFSET})"
+_CLOCK = f"{_TIME_OF_DAY}{_ZONE}?"
 _CLOCK_FORMATS = ("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M%p", "%I:%M:%S%p", "%I:%M:%S.%f%p")
+# The usual endings of a date, which one strptime can read along with it, several times faster.
+_ENDINGS = {
+    "": "",
+    r" \d\d?:\d\d": " %H:%M",
+    r" \d\d?:\d\d:\d\d": " %H:%M:%S",
+    r" \d\d?:\d\d [AP]M": " %I:%M %p",
+    r" \d\d?:\d\d:\d\d [AP]M": " %I:%M:%S %p",
+}
 
 # 1990 to 2100, in seconds. In no two units do the ranges overlap, and most other numbers fall outside them.
 _EPOCHS = (631_152_000, 4_102_444_800)
@@ -93,9 +110,8 @@ def guess(column: Column, options: ReadOptions, *, epochs: bool = True) -> Readi
     missing = f"{raw} IS NULL OR ISNAN({raw})" if column.is_numeric else is_missing(raw, NO_TIME)
     for type_, pattern in _ISO.items():
         if all(fits(cell, pattern) for cell in cells):
-            return Reading(
-                type_, f"CASE WHEN {matches(raw, pattern)} THEN TRY_CAST({raw} AS {type_}) END", missing
-            )
+            guard = _GUARDS[type_].replace("$", raw)
+            return Reading(type_, f"CASE WHEN {guard} THEN TRY_CAST({raw} AS {type_}) END", missing)
     # From 1.9e9 on, ten digits may be a date and an hour, as in 2026013114.
     scale = _scale(cells[0])
     if epochs and scale and all(_scale(cell) == scale and float(cell) < 1.9e9 * scale for cell in cells):
@@ -114,13 +130,15 @@ def survey(column: Column, options: ReadOptions) -> Survey:
         # The option may be meant for another column, so what cannot be misread stays on offer.
         styles = [given, *(style for style in styles if style not in _RIVALS)]
     scales = sorted({scale for cell in cells if (scale := _scale(cell))})
-    values = [_local(text, style) for style in styles] + [_epoch(column, text, scale) for scale in scales]
+    values = [_local(text, style, cells) for style in styles] + [
+        _epoch(column, text, scale) for scale in scales
+    ]
     zone = f"REGEXP_EXTRACT({text}, {literal(_CLOCK + '$')}, 3)"
     [(filled, clocks, zones, *counts)] = table.fetch(
         [
             count_if(f"NOT ({missing})"),
             count_if(f"REGEXP_MATCHES({text}, {literal(_CLOCK + '$')})"),
-            count_if(f"{zone} <> ''"),
+            count_if(f"REGEXP_MATCHES({text}, {literal(f'{_TIME_OF_DAY}{_ZONE}$')})"),
             *(f"COUNT({value})" for value in values),
         ]
     )
@@ -191,7 +209,7 @@ def _given(column: Column, date_format: str) -> Style:
     return Style(r".*\d.*", (ours,))
 
 
-def _local(text: str, style: Style) -> str:
+def _local(text: str, style: Style, cells: Sequence[str] = ()) -> str:
     """The time as written. It has a zone only if the style's own format does."""
     if style.whole:
         source = f"REGEXP_REPLACE({text}, '(Z|UTC|GMT)$', '+00')" if "%z" in style.formats[0] else text
@@ -208,7 +226,14 @@ def _local(text: str, style: Style) -> str:
     guard = matches(text, style.full_pattern)
     if style not in _STYLES and "%Y" in style.formats[0]:
         guard += f" AND YEAR({value}) >= 1000"  # %Y also takes 26, for the year 26
-    return f"CASE WHEN {guard} THEN {value} END"
+    cases = f"WHEN {guard} THEN {value}"
+    if style in _STYLES and not style.whole:
+        for ending, time_format in _ENDINGS.items():
+            if any(fits(cell, style.pattern + ending) for cell in cells):
+                formats = literals(date_format + time_format for date_format in style.formats)
+                usual = matches(text, style.pattern + ending)
+                cases = f"WHEN {usual} THEN TRY_STRPTIME({text}, [{formats}]) {cases}"
+    return f"CASE {cases} END"
 
 
 def _check_order(column: Column, fitting: list[Style]) -> list[str]:

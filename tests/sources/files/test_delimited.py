@@ -140,7 +140,7 @@ def test_other_code_pages_need_the_option(read, write, city, encoding):
         (pa.compress(LONG.encode(), "zstd", asbytes=True)[:-5], {}, "cut short"),
         (CLEAN.encode("utf-16")[:-1], {}, "not utf-16"),
         (zipped("a.csv", "b.csv"), {}, "unpack it"),
-        (CLEAN.encode() + b"b,K\xf6ln,1\n", {}, "mixes encodings: row 2 is UTF-8 but row 4"),
+        (CLEAN.encode() + b"b,K\xf6ln,1\n", {}, "mixes encodings: row 2 has UTF-8.*row 4"),
         (CLEAN.encode("cp1252"), {"encoding": "utf8"}, "row 2 is not utf-8"),
         (CLEAN, {"encoding": "klingon"}, "unknown --encoding"),
     ],
