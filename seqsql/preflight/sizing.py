@@ -1,7 +1,7 @@
 """From a design to its sample sizes."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -9,8 +9,10 @@ from seqsql.errors import InputError
 from seqsql.preflight.design import Design
 from seqsql.spec.settings import DEFAULT_RHO2
 from seqsql.stats.boundary import tuned_rho2
+from seqsql.stats.estimates import Estimate
 from seqsql.stats.ops import NUMPY
 from seqsql.stats.planning import MOST_UNITS, Comparison
+from seqsql.stats.regimes import ipw_overconfident
 from seqsql.stats.search import minimum, root
 
 _MOST_DAILY_LOOKS = 365
@@ -83,7 +85,7 @@ def plan(
         **statistics: `alpha`, `method`, `rho2`, `tune_for`, `correction` and `min_units`, as in the analysis.
     """
     given = {"baseline": baseline, "mde": mde, "units": units, "sd": sd, "power": power, "split": split}
-    design = Design(**given, arms=arms, units_per_day=units_per_day, **statistics)
+    design = Design(**statistics | given | {"arms": arms, "units_per_day": units_per_day})
     rho2 = _rho2(design, design.tune_for) if design.tune_for else design.rho2 or DEFAULT_RHO2
     return _sized(design, design.effect or _detectable(design, rho2), rho2)
 
@@ -117,9 +119,10 @@ def _sized(design: Design, effect: float, rho2: float) -> Plan:
             f"an effect of {effect:g} needs more than {MOST_UNITS / 2:.0e} units; check mde, sd and rho2"
         )
     n = design.units or _whole(total(lambda c: c.stopped_by(power, rho2)))
+    # Bounds that are tuned for too few units lose little, so this size is of the right order.
+    pair = max(c.single_look(power, _rho2(design, c.first_look)) for c in comparisons)
     # The minimum is flat, so two digits lose nothing.
-    pair = max(max(c.fixed_horizon(power), c.first_look) for c in comparisons)
-    tune_for = max(round(float(f"{minimum(tuned, pair / 10, pair * 10, 0.03):.2g}")), 1)
+    tune_for = max(round(float(f"{minimum(tuned, pair / 100, pair * 2, 0.03):.2g}")), 1)
 
     days = daily = None
     if traffic := design.units_per_day:
@@ -144,7 +147,7 @@ def _sized(design: Design, effect: float, rho2: float) -> Plan:
         method=design.method,
         alpha=design.alpha,
         rho2=rho2,
-        warnings=_warnings(design, effect, n),
+        warnings=tuple(_warnings(design, effect, n)),
     )
 
 
@@ -171,17 +174,21 @@ def _detectable(design: Design, rho2: float) -> float:
     return root(surplus, largest * 1e-14, largest, 1e-5)
 
 
-def _warnings(design: Design, effect: float, n: int) -> tuple[str, ...]:
-    smallest = n * min(design.shares)
-    if smallest < _FEW_UNITS:
-        few = f"only about {smallest:.0f} units"
-    elif design.sd is None:
-        control, *others = design.shares
-        arms = (control, design.baseline), (min(others), design.baseline + effect)
-        count = min(n * share * min(rate, 1 - rate) for share, rate in arms)
-        if count >= _FEW_CONVERSIONS:
-            return ()
-        few = f"only about {count:.0f} units with the rarer outcome"
-    else:
-        return ()
-    return (f"These sizes are rough: they assume normal means, and one arm would have {few}.",)
+def _warnings(design: Design, effect: float, n: int) -> Iterator[str]:
+    control, *others = design.shares
+    arms = (n * control, design.baseline), (n * min(others), design.baseline + effect)
+    fewest = min(units for units, _ in arms)
+    rarer = min(units * min(rate, 1 - rate) for units, rate in arms)
+    rough = "These sizes are rough: they assume normal means, and one arm would have only about"
+    if fewest < _FEW_UNITS:
+        yield f"{rough} {fewest:.0f} units."
+    elif design.sd is None and rarer < _FEW_CONVERSIONS:
+        yield f"{rough} {rarer:.0f} units with the rarer outcome."
+
+    variance = design.sd**2 if design.sd else design.baseline * (1 - design.baseline)
+    first, *rest = (Estimate(share, design.baseline, variance) for share in design.shares)
+    if design.method == "ipw" and any(ipw_overconfident(first, arm) for arm in rest):
+        yield (
+            "With this split and a rare or skewed metric, method ipw often stops early by mistake, so "
+            "neither alpha nor these sizes hold. Use the default method, centered."
+        )

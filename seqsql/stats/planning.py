@@ -62,14 +62,15 @@ class Comparison:
     def looks_needed(self, power: float, rho2: float, units_per_look: float) -> int:
         """As `stopped_by`, for bounds that are seen only after each batch of units."""
         running, stopped = Running(), 0.0
-        look = math.ceil(self.first_look / units_per_look)
-        while True:
+        last = math.ceil(self.single_look(power, rho2) / units_per_look)
+        for look in range(math.ceil(self.first_look / units_per_look), last):
             n = look * units_per_look
             height = float(self._boundary(n, rho2))
             stopped += running.above(n, height)
             if stopped >= power:
                 return look
-            running, look = running.kept(n, -math.inf, height, n + units_per_look), look + 1
+            running = running.kept(n, -math.inf, height, n + units_per_look)
+        return last
 
     def _stopping(self, latest: float, rho2: float) -> tuple[Column, Column]:
         # Steps are even in ln(n) early on, where chance crossings fall, and in sqrt(n) later.

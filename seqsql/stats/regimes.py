@@ -16,7 +16,7 @@ _UNEVEN = 0.42
 _LARGE_RATIO = 1.2
 
 
-def density(arm: Estimate) -> Column:
+def _density(arm: Estimate) -> Column:
     """mean^2 / E[y^2]: the share of non-zero values if they are all equal, and less the more they differ."""
     square = arm.mean * arm.mean
     share = np.nan_to_num(NUMPY.divide(square, square + arm.variance))
@@ -36,22 +36,23 @@ def understated(control: Estimate, arm: Estimate) -> Column:
     """
     uneven = _smaller_share(control, arm) < _UNEVEN
     binary = _is_binary(control) & _is_binary(arm)
-    fewest = np.where(uneven, 30, np.where(binary, 0, 10))
+    # At an even split a conversion rate holds up well, unless an arm has no conversion at all.
+    fewest = np.where(uneven, 30, np.where(binary, 0.5, 10))
     enough = np.where(binary, 0, np.where(uneven, 200, 100))
-    size0, size1 = np.abs(control.mean), np.abs(arm.mean)
-    return (
-        _fewer(control, fewest)
-        | _fewer(arm, fewest)
-        | (_fewer(control, enough) & (size0 > _LARGE_RATIO * size1))
-        | (_fewer(arm, enough) & (size1 > _LARGE_RATIO * size0))
-    )
+    sparse = np.where(uneven & ~binary, 2 * _SPARSE, _SPARSE)
+
+    def short(one: Estimate, other: Estimate) -> Column:
+        leads = np.abs(one.mean) > _LARGE_RATIO * np.abs(other.mean)
+        return _fewer(one, np.where(leads, np.maximum(fewest, enough), fewest), sparse)
+
+    return short(control, arm) | short(arm, control)
 
 
 def ipw_overconfident(control: Estimate, arm: Estimate) -> Column:
     """The paper's variance has no pooled floor, so a small arm without large values yet looks certain."""
     n = control.n + arm.n
     square = ((control.n * control.mean + arm.n * arm.mean) / n) ** 2
-    # Not `density`: a rate near 1 is safe here, since the paper's variance holds the squared mean.
+    # Not `_density`: a rate near 1 is safe here, since the paper's variance holds the squared mean.
     rate = NUMPY.divide(square, square + (control.n * control.variance + arm.n * arm.variance) / n)
     share = _smaller_share(control, arm)
     return (share < 0.35) & (rate < 0.25) & (share * rate < 0.015)
@@ -66,10 +67,10 @@ def has_both_signs(control: Estimate, arm: Estimate) -> Column:
     return cancels(control) | cancels(arm) | (control.mean * arm.mean < 0)
 
 
-def _fewer(arm: Estimate, units: Column) -> Column:
+def _fewer(arm: Estimate, units: Column, sparse: Column = _SPARSE) -> Column:
     """Whether the arm's total rests on fewer than so many units, which are a small part of it."""
-    share = density(arm)
-    return (arm.n * share < units) & (share < _SPARSE)
+    share = _density(arm)
+    return (arm.n * share < units) & (share < sparse)
 
 
 def _smaller_share(control: Estimate, arm: Estimate) -> Column:

@@ -14,7 +14,7 @@ def test_the_detectable_effect_needs_those_units(design):
     assert seqsql.plan(mde=effect, **design).n == pytest.approx(200_000, rel=1e-3)
 
 
-@pytest.mark.parametrize("design", [{"mde": 0.01}, {"mde": 0.001, "arms": 4, "method": "ipw"}])
+@pytest.mark.parametrize("design", [{"mde": 0.01}, {"mde": 1e-5, "sd": 0.001, "arms": 4, "method": "ipw"}])
 def test_no_other_tuning_needs_fewer_units(design):
     plan = seqsql.plan(baseline=0.1, **design)
     sizes = {k: seqsql.plan(baseline=0.1, tune_for=int(k * plan.tune_for), **design).n for k in (0.7, 1, 1.4)}
@@ -41,6 +41,14 @@ def test_a_huge_effect_still_waits_for_min_units_and_says_that_it_is_rough():
 def test_only_few_conversions_make_a_plan_rough():
     assert "rarer outcome" in seqsql.plan(baseline=0.001, mde="300%").warnings[0]
     assert seqsql.plan(baseline=0.001, mde="30%").warnings == ()
+
+
+def test_ipw_is_warned_of_only_where_it_fails():
+    assert (
+        "method ipw often stops"
+        in seqsql.plan(baseline=0.01, mde="10%", split="9,1", method="ipw").warnings[0]
+    )
+    assert seqsql.plan(baseline=0.45, mde="10%", split="9,1", method="ipw").warnings == ()
 
 
 def test_daily_looks_are_not_computed_beyond_a_year():
