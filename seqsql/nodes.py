@@ -75,8 +75,9 @@ def numbers(name: str, count: int) -> ir.Table:
 
 def _visit_numbers(compiler: SQLGlotCompiler, op: Any, *, name: str, count: int) -> sge.Subquery:
     column = sg.to_identifier(name, quoted=compiler.quoted).sql(compiler.dialect)
-    rows = " UNION ALL ".join(f"SELECT {i} AS {column}" for i in range(count))
-    return sge.Subquery(this=sge.Var(this=rows))
+    # As text: a tree of unions would be as deep as it is long, and print on four lines per number.
+    rows = f"0 AS {column}" + "".join(f" UNION ALL SELECT {i}" for i in range(1, count))
+    return sge.Subquery(this=sge.Select(expressions=[sge.Var(this=rows)]))
 
 
 class SeqsqlMultiplied(ops.Relation):

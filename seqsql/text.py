@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 from seqsql.errors import InputError
@@ -58,4 +59,4 @@ def resolve(wanted: str, names: Sequence[str], what: str, place: str) -> str:
 
 
 def _folded(name: str) -> str:
-    return name.strip().casefold()
+    return unicodedata.normalize("NFC", name).strip().casefold()

@@ -10,7 +10,7 @@ import ibis.expr.types as ir
 
 from seqsql.moments import COUNTS, MEANS, SPREADS, growth
 from seqsql.nodes import step
-from seqsql.query.columns import as_float, when
+from seqsql.query.columns import as_float, dense_rank, when
 from seqsql.query.dialects import Templated
 from seqsql.spec.experiment import Experiment
 
@@ -35,11 +35,9 @@ def grid(moments: ir.Table, experiment: Experiment, dialect: Templated) -> ir.Ta
         arm_number = moments.arm.cases(*((arm, i) for i, arm in enumerate(planned)))
     else:
         is_control = moments.arm == experiment.control
-        rank = ibis.dense_rank().over(group_by=[*whole, is_control], order_by="arm")
+        rank = dense_rank([*whole, is_control], "arm")
         arm_number = ibis.ifelse(is_control, 0, rank + 1)
-    bucket_number = (
-        ibis.dense_rank().over(group_by=metric, order_by="bucket") if "bucket" in labels else ibis.literal(0)
-    )
+    bucket_number = dense_rank(metric, "bucket") if "bucket" in labels else ibis.literal(0)
     rows = step("numbered", moments.mutate(arm_number=arm_number.cast("int64"), bucket_number=bucket_number))
 
     comparisons = (

@@ -3,15 +3,17 @@
 import datetime as dt
 from typing import Any, NamedTuple
 
-from sqlglot.errors import ErrorLevel, UnsupportedError
+from sqlglot.errors import UnsupportedError
 
 from seqsql.errors import InputError
 from seqsql.finalizer.in_sql import moment_rows, result_rows
+from seqsql.output.sql_layout import annotate, laid_out
 from seqsql.query.build import moments_query
 from seqsql.query.dialects import DIALECTS
 from seqsql.query.times import Timeline
+from seqsql.sources.column_types import compiler_of
 from seqsql.sources.connect import backend_name
-from seqsql.sources.declared import DeclaredOpener, Rename, compiler_of, home_of
+from seqsql.sources.declared import DeclaredOpener, Rename, home_of
 from seqsql.sources.tables import bind
 from seqsql.spec.experiment import Experiment
 from seqsql.text import inert, quoted, suggestion
@@ -55,10 +57,11 @@ def compiled(
     if upper_case:
         table = table.rename(str.upper)
     compiler = compiler_of(target)
+    query = compiler.to_sqlglot(table)
+    DIALECTS[target].separate_steps(query)
+    annotate(query)
     try:
-        sql = compiler.to_sqlglot(table).sql(
-            compiler.dialect, pretty=True, max_text_width=110, copy=False, unsupported_level=ErrorLevel.RAISE
-        )
+        sql = laid_out(query, compiler.dialect, bare_columns=not DIALECTS[target].ALIASES_HIDE_COLUMNS)
     except UnsupportedError as error:
         raise InputError(f"the spec's own SQL cannot be written for {target}: {inert(str(error))}") from None
-    return Compiled(sql + "\n", tables.warnings)
+    return Compiled(sql, tables.warnings)

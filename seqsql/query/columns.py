@@ -1,5 +1,8 @@
 """Users' columns, of whatever type, as labels, ids and numbers."""
 
+import unicodedata
+from typing import Any
+
 import ibis
 import ibis.expr.datatypes as dt
 import ibis.expr.operations as ops
@@ -22,7 +25,8 @@ def label(column: ir.Column, dialect: Dialect) -> ir.Column:
         x = column.cast(dt.float64)
         small = when(x.abs() < 2**53, x)
         whole = small.cast(dt.int64)
-        return ibis.cases((whole == x, dialect.text(whole)), (x.abs() < LARGEST, dialect.text(x)))
+        exact = [(small.isnull(), dialect.text(column))] if dtype.is_decimal() else []  # a very long id
+        return ibis.cases((whole == x, dialect.text(whole)), *exact, (x.abs() < LARGEST, dialect.text(x)))
     return dialect.text(column).nullif("")
 
 
@@ -33,6 +37,8 @@ def arm_label(column: ir.Column, dialect: Dialect, settings: Settings) -> ir.Col
     for written in settings.arms or [settings.control]:
         if written.lower() in ("true", "false"):
             respelled.append((text.lower() == written.lower(), written))
+        elif not unicodedata.is_normalized("NFC", written):  # text from files is normalized
+            respelled.append((text == unicodedata.normalize("NFC", written), written))
         elif column.type().is_numeric() and written.endswith(".0"):
             respelled.append((text == written.removesuffix(".0"), written))
     return ibis.cases(*respelled, else_=text) if respelled else text
@@ -64,6 +70,11 @@ def capped(x: ir.Column, cap: Cap | None) -> ir.Column:
     return ibis.cases(
         (x > cap.high, cap.high), *([] if cap.low is None else [(x < cap.low, cap.low)]), else_=x
     )
+
+
+def dense_rank(group_by: list[Any], order_by: str) -> ir.Column:
+    """From 0. In Ibis's default frame of rows, ClickHouse gives equal values different ranks."""
+    return ibis.dense_rank().over(ibis.window(group_by=group_by, order_by=order_by, range=(None, 0)))
 
 
 def when(condition: ir.Value, value: ir.Value | float | str) -> ir.Column:

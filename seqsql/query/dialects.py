@@ -10,9 +10,10 @@ from typing import ClassVar
 import ibis
 import ibis.expr.datatypes as dt
 import ibis.expr.types as ir
+import sqlglot.expressions as sge
 
 from seqsql.errors import InputError
-from seqsql.nodes import aggregate, call, multiplied
+from seqsql.nodes import STEP_PREFIX, aggregate, call, multiplied
 
 LOCAL = dt.timestamp
 INSTANT = dt.Timestamp(timezone="UTC")
@@ -87,6 +88,7 @@ class Templated(Dialect):
     TO_LOCAL = "TIMEZONE({1}, {0})"
     LATER_LOCAL = "({0} + {1} * INTERVAL '1 second')"
     LATER_INSTANT: str | None = None
+    ALIASES_HIDE_COLUMNS = False
     HASH: str
     """The first 32 bits of the MD5 of text, as a number."""
     SERIES = "GENERATE_SERIES(0, {0})"
@@ -136,6 +138,9 @@ class Templated(Dialect):
         salted = salt.cast(dt.string).concat(":", text)
         return call(self.HASH, dt.int64, salted).cast(dt.float64) / 2**32
 
+    def separate_steps(self, query: sge.Select) -> None:
+        """Keep the engine from pasting the finalizer's steps into each other, if it would."""
+
     def repeated(self, table: ir.Table, last: str, name: str) -> ir.Table:
         """Each row once for every number from 0 to its column `last`, with that number as `name`."""
         return multiplied(table, last, name, self.SERIES, self.SERIES_JOIN)
@@ -147,6 +152,10 @@ class DuckDB(Templated):
     TOTAL = "FSUM({0})"
     LATER_LOCAL = "({0} + TO_SECONDS({1}))"
     SERIES = "UNNEST(GENERATE_SERIES(0, {0}))"
+
+    def separate_steps(self, query: sge.Select) -> None:
+        # Pushing the finalizer's filters down into the joins can take the optimizer many seconds.
+        next(cte for cte in query.ctes if cte.alias == STEP_PREFIX + "moments").set("materialized", True)
 
     def at_most_distinct(self, x: ir.Column, most: int, message: str) -> ir.Column:
         template = "CASE WHEN COUNT(DISTINCT {0}) OVER () > {1} THEN ERROR({2}) ELSE TRUE END"
@@ -167,6 +176,12 @@ class DuckDB(Templated):
 class Postgres(Templated):
     HASH = "CAST(CAST('x' || SUBSTR(MD5({0}), 1, 8) AS BIT(32)) AS BIGINT)"
     TEXT = '(TRIM(CAST({0} AS VARCHAR)) COLLATE "C")'
+
+    def separate_steps(self, query: sge.Select) -> None:
+        # PostgreSQL copies a step's expression to every place that uses it, which grows exponentially.
+        names = [cte.alias for cte in query.ctes]
+        for cte in query.ctes[names.index(STEP_PREFIX + "moments") :]:
+            cte.set("materialized", True)
 
 
 class BigQuery(Templated):
@@ -193,7 +208,7 @@ class Snowflake(Templated):
     INSTANT_LITERAL = "CAST({0} AS TIMESTAMP_TZ)"
     NOW = "CURRENT_TIMESTAMP()"
     TO_LOCAL = "CAST(CONVERT_TIMEZONE({1}, {0}) AS TIMESTAMP_NTZ)"
-    LATER_LOCAL = "DATEADD(SECOND, {1}, {0})"
+    LATER_LOCAL = "(DATEADD(SECOND, {1}, {0}))"
     SERIES = "CAST(copies.value AS BIGINT)"
     SERIES_JOIN = ", LATERAL FLATTEN(INPUT => ARRAY_GENERATE_RANGE(0, {0} + 1)) AS copies"
     # DATE_TRUNC follows the session's WEEK_START; DAYOFWEEKISO does not.
@@ -225,6 +240,7 @@ class ClickHouse(Templated):
     """ClickHouse has instants only. A local time is the instant at which a UTC clock shows it."""
 
     HASH = "reinterpretAsUInt32(reverse(substring(MD5({0}), 1, 4)))"
+    ALIASES_HIDE_COLUMNS = True
     TEXT = "trimBoth(CAST({0} AS Nullable(String)))"
     VARIANCE = "if(min({0}) = max({0}), 0, varPopStable({0}))"
     COVARIANCE = "covarPopStable({0}, {1})"

@@ -13,7 +13,7 @@ from seqsql.moments import ALL, too_many_rows
 from seqsql.nodes import step
 from seqsql.query.build import Query
 from seqsql.query.cells import TOO_MANY_VALUES
-from seqsql.query.columns import when
+from seqsql.query.columns import dense_rank, when
 from seqsql.query.rollup import STATUS
 from seqsql.query.units import Status
 from seqsql.sources.engine import Engine
@@ -52,7 +52,7 @@ def limited(query: Query, experiment: Experiment) -> ir.Table:
     everything = ibis.window()
     reasons = []
     if experiment.segments and not query.segments_checked:
-        rank = ibis.dense_rank().over(group_by="segment", order_by="segment_value")
+        rank = dense_rank(["segment"], "segment_value")
         table = step("ranked", table.mutate(value_rank=rank))
         crowded = (
             when(table.value_rank >= experiment.max_segment_values, table.segment).max().over(everything)

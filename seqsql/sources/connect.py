@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
-from urllib.parse import parse_qsl, urlparse
+from urllib.parse import ParseResult, parse_qsl, unquote, urlparse
 
 import duckdb
 import ibis
@@ -150,12 +150,35 @@ def _other(name: str, url: str, folder: Path) -> ibis.BaseBackend:
     if name == "sqlite" and rest:
         return ibis.sqlite.connect(_existing(folder / rest))
     try:
-        urlparse(url).port  # noqa: B018
+        parts = urlparse(url)
+        parts.port  # noqa: B018
     except ValueError:
         raise InputError(
             "the connection URL has an invalid host or port; percent-encode special characters in a "
             "password, or write it as ${VARIABLE}"
         ) from None
+    options = dict(parse_qsl(parts.query))
+    if name == "pyspark":
+        return _spark(parts, options)
+    if name == "databricks":  # Ibis has no URL form for it.
+        given = {
+            "server_hostname": parts.hostname,
+            "http_path": parts.path,
+            "access_token": unquote(parts.password or ""),
+        }
+        return ibis.databricks.connect(**{key: value for key, value in given.items() if value} | options)
     # Otherwise Ibis creates a database of helper functions in the account.
     extra = {"create_object_udfs": False} if name == "snowflake" else {}
     return ibis.connect(f"{name}://{rest}", **extra)
+
+
+def _spark(parts: ParseResult, options: dict[str, str]) -> ibis.BaseBackend:
+    """Ibis would ignore the URL's host, and fail on options that only a new session can take."""
+    from pyspark.sql import SparkSession
+
+    given = {
+        "spark.master": parts.netloc and f"spark://{parts.netloc}",
+        "spark.sql.warehouse.dir": parts.path[1:],
+    }
+    config: dict[str, Any] = {key: value for key, value in given.items() if value} | options
+    return ibis.pyspark.connect(SparkSession.builder.config(map=config).getOrCreate())

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import ibis
-import ibis.expr.datatypes as dt
 import ibis.expr.operations as ops
 import ibis.expr.types as ir
 import sqlglot.expressions as sge
@@ -14,6 +13,7 @@ from ibis.backends.sql import compilers
 
 from seqsql.errors import InputError
 from seqsql.sources import user_sql
+from seqsql.sources.column_types import compiler_of, declared_type
 from seqsql.sources.connect import backend_name, backend_of, connect, connect_for
 from seqsql.sources.files import Reader
 from seqsql.sources.live import LiveOpener
@@ -22,7 +22,6 @@ from seqsql.sources.tables import Typed, Wanted
 from seqsql.sources.user_sql import TableName
 from seqsql.spec.experiment import Experiment
 from seqsql.spec.sources import Source
-from seqsql.text import inert, quoted
 
 Rename = Callable[[TableName], TableName]
 
@@ -39,10 +38,6 @@ def home_of(experiment: Experiment, connection: Any = None) -> str | None:
     with contextlib.suppress(InputError):  # A variable that is not set: the SQL needs no credentials.
         name = backend_name(expanded(name if "://" in str(connection) else str(connection)))
     return name if hasattr(compilers, name) else None
-
-
-def compiler_of(backend: str) -> Any:
-    return getattr(compilers, backend).compiler
 
 
 class DeclaredOpener(contextlib.ExitStack):
@@ -62,36 +57,45 @@ class DeclaredOpener(contextlib.ExitStack):
         if source.table is not None and not isinstance(source.table, str):
             if not isinstance(source.table, ir.Table) or source.table.op().find(ops.InMemoryTable):
                 raise InputError(f"{key}.table is in memory, where SQL that runs elsewhere cannot reach it")
-            return Typed(source.table, "the table")
-        if source.file:
-            name = TableName(Path(source.file).name.partition(".")[0])
-            if source.columns and not self._reads_files:
-                return Typed(self._table(name, self._declared(source, key)), f"{key}.columns")
+            if self.rename:
+                raise InputError(f"{key}.table should be a name")
+            if not source.table._find_backends()[0]:
+                return Typed(source.table, source.table.schema(), "the table")
+            return self._opener(for_files=False).open(source, key)
+        if source.file and (self._reads_files or not source.columns):
             reader = self._opener(for_files=True).read(source.file, source)
-            self._file_tables[id(reader)] = name
+            self._file_tables[id(reader)] = _table_name(source)
             return reader
 
         exact = not source.columns and self.home == self.target
-        if source.columns:
-            schema, place = self._declared(source, key), f"{key}.columns"
-        elif self.connection is None and not self.experiment.connection:
-            raise InputError(
-                f"{key}: the column types are unknown; give the spec a connection, or list them under columns"
-            )
-        else:
-            found = self._opener(for_files=False).open(source, key)
-            assert isinstance(found, Typed)
-            schema, place = found.table.schema(), found.place
+        schema, place = self._types(source, key)
         if source.sql:
             query = self._renamed(user_sql.select(source.sql, self.dialect, f"{key}.sql"))
             sql = query.sql(compiler_of(self.target).dialect)
-            return Typed(
-                ops.SQLQueryResult(sql, schema if exact else self._folded(schema), None).to_expr(), place
+            table = ops.SQLQueryResult(sql, schema if exact else self._folded(schema), None).to_expr()
+        else:
+            name = _table_name(source)
+            if exact and (stored := self._opener(for_files=False).engine.find_table(name)):
+                name = stored.name
+            table = self._table(name, schema, exact=exact)
+        return Typed(table, table.schema(), place)
+
+    def _types(self, source: Source, key: str) -> tuple[ibis.Schema, str]:
+        """The source's column types, and where they come from."""
+        if source.columns:
+            # Where the spec names its engine, `timestamp` means what it does there.
+            home, place = home_of(self.experiment, self.connection), f"{key}.columns"
+            types = {
+                name: declared_type(text, home, f"{place}.{name}") for name, text in source.columns.items()
+            }
+            return ibis.schema(types), place
+        if self.connection is None and not self.experiment.connection:
+            raise InputError(
+                f"{key}: the column types are unknown; give the spec a connection, or list them under columns"
             )
-        name = TableName.parse(source.table)
-        if exact and (stored := self._opener(for_files=False).engine.find_table(name)):
-            name = stored.name
-        return Typed(self._table(name, schema, exact=exact), place)
+        found = self._opener(for_files=False).open(source, key)
+        assert isinstance(found, Typed)
+        return found.schema, found.place
 
     def parse(self, reader: Reader, columns: Wanted, warnings: list[str]) -> tuple[ir.Table, dict[str, str]]:
         live = self._opener(for_files=True)
@@ -106,7 +110,7 @@ class DeclaredOpener(contextlib.ExitStack):
             return ops.SQLQueryResult(selection.sql, selection.schema, None).to_expr(), {
                 k: k for k in columns
             }
-        # Elsewhere a file stands for a table of the same name. A column read in two ways is not text there.
+        # A column that is read both as text and as something else is not text in a table.
         types = {name: selection.schema[alias] for alias, (name, _) in columns.items()}
         types |= {
             name: selection.schema[k]
@@ -155,35 +159,9 @@ class DeclaredOpener(contextlib.ExitStack):
     def _folded(self, schema: ibis.Schema) -> ibis.Schema:
         return ibis.schema({self._fold(name): dtype for name, dtype in schema.items()})
 
-    def _declared(self, source: Source, key: str) -> ibis.Schema:
-        # Where the spec names its engine, `timestamp` means what it does there.
-        home = home_of(self.experiment, self.connection)
-        return ibis.schema(
-            {
-                name: _dtype(text, home, f"{key}.columns.{name}")
-                for name, text in (source.columns or {}).items()
-            }
-        )
 
-
-_LOCAL_TIMES = ("datetime", "timestamp_ntz", "timestamp without time zone")
-_INSTANTS = ("timestamptz", "timestamp_tz", "timestamp_ltz", "timestamp with time zone")
-
-
-def _dtype(text: str, home: str | None, place: str) -> dt.DataType:
-    word = " ".join(text.lower().split())
-    if word in _INSTANTS or (word == "timestamp" and home in ("bigquery", "pyspark", "databricks")):
-        return dt.Timestamp(timezone="UTC")
-    if word in _LOCAL_TIMES:
-        return dt.timestamp
-    for parse in (
-        dt.dtype,
-        *(compiler_of(name).type_mapper.from_string for name in (home or "duckdb", "snowflake")),
-    ):
-        with contextlib.suppress(Exception):  # Each parser has its own way to say no.
-            if not (dtype := parse(text)).is_unknown():
-                return dtype
-    raise InputError(
-        f"{inert(place)}: no type {quoted(text)}; use string, int64, float64, decimal, boolean, date, timestamp "
-        "or timestamptz"
+def _table_name(source: Source) -> TableName:
+    """Outside DuckDB, a file stands for a table of the same name."""
+    return (
+        TableName(Path(source.file).name.partition(".")[0]) if source.file else TableName.parse(source.table)
     )

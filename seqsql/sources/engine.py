@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import ibis
+import ibis.expr.datatypes as dt
 import ibis.expr.operations as ops
 import ibis.expr.types as ir
 import pyarrow as pa
@@ -56,6 +57,17 @@ class Engine:
                     return self._open(spelling._replace(name=stored))
         return None
 
+    def schema_of(self, table: ir.Table) -> ibis.Schema:
+        """Ibis reports Spark's TIMESTAMP, which is an instant, as having no zone."""
+        schema = table.schema()
+        if self.name != "pyspark" or not any(dtype.is_timestamp() for dtype in schema.types):
+            return schema
+        with self.errors():
+            self.backend._run_pre_execute_hooks(table)
+            in_spark = dict(self.backend.raw_sql(self.backend.compile(table)).dtypes)
+        instants = {name: dt.Timestamp(timezone="UTC") for name in schema if in_spark[name] == "timestamp"}
+        return ibis.schema({**schema, **instants})
+
     def has_schema(self, name: TableName) -> bool:
         """Whether the table's schema exists in just this spelling."""
         try:
@@ -71,11 +83,12 @@ class Engine:
 
     def _open(self, name: TableName) -> Found | None:
         try:
-            return Found(name, self.backend.table(name.name, database=name.database))
+            table = self.backend.table(name.name, database=name.database)
         except Exception as error:
             if _is_absence(error):
                 return None
             raise
+        return Found(name, table) if table.columns else None
 
     def _tables_beside(self, name: TableName) -> list[str]:
         try:

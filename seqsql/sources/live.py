@@ -33,13 +33,15 @@ class LiveOpener:
     def open(self, source: Source, key: str) -> Typed | Reader:
         if source.sql:
             query = user_sql.select(source.sql, self.dialect, f"{key}.sql")
-            return Typed(self.engine.query(query.sql(self.dialect)), f"the result of {key}.sql")
-        if isinstance(source.table, str):
+            table, place = self.engine.query(query.sql(self.dialect)), f"the result of {key}.sql"
+        elif isinstance(source.table, str):
             name = user_sql.TableName.parse(source.table)
-            return Typed(self.engine.table(name), f"table {quoted(name)}")
-        if isinstance(source.table, ir.Table) and not _is_local(source.table):
-            return Typed(source.table, "the table")
-        return self.read(source.file or source.table, source)
+            table, place = self.engine.table(name), f"table {quoted(name)}"
+        elif isinstance(source.table, ir.Table) and not _is_local(source.table):
+            table, place = source.table, "the table"
+        else:
+            return self.read(source.file or source.table, source)
+        return Typed(table, self.engine.schema_of(table), place)
 
     def read(self, data: Any, options: FileOptions) -> Reader:
         """A file, or a table in this process."""

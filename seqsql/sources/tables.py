@@ -30,6 +30,7 @@ class Typed(NamedTuple):
     """A table whose columns have their types already."""
 
     table: ir.Table
+    schema: ibis.Schema
     place: str
 
     @property
@@ -134,13 +135,14 @@ def typed_columns(
 
     needed = wanted | {alias: (name, role) for alias, (_, name, role) in mentioned.items()}
     if isinstance(opened, Typed):
-        table, actual = opened.table, {alias: name for alias, (name, _) in needed.items()}
+        table, schema = opened.table, opened.schema
+        actual = {alias: name for alias, (name, _) in needed.items()}
     else:
         table, actual = opener.parse(opened, needed, warnings)
+        schema = table.schema()
     for alias, (column, _, _) in mentioned.items():
         column.replace(sg.column(actual[alias], quoted=True))
 
-    schema = table.schema()
     types = {alias: schema[actual[alias]].copy(nullable=True) for alias in wanted}
     for alias, (name, role) in wanted.items():
         _check_type(name, types[alias], role, opened.place, schema)
