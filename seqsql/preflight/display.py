@@ -46,13 +46,10 @@ def plan_blocks(plan: Plan) -> Iterator[RenderableType]:
         "tune_for": (plan.tune_for, "the setting that makes n smallest; set it before the test starts"),
         "n_tuned": (plan.n_tuned, "n with that setting"),
     }
-    table = Table(box=None, show_header=False, pad_edge=False)
-    table.add_column(no_wrap=True)
-    table.add_column(justify="right", no_wrap=True, style="bold")
-    for name, (value, meaning) in lines.items():
-        if value is not None:
-            table.add_row(name, f"{value:,}", meaning)
-    yield table
+    shown = [(name, f"{value:,}", meaning) for name, (value, meaning) in lines.items() if value is not None]
+    left, right = (max(len(line[i]) for line in shown) for i in (0, 1))
+    for name, value, meaning in shown:
+        yield Text.assemble(name.ljust(left + 2), (value.rjust(right), "bold"), f"  {meaning}")
 
 
 def alarm_blocks(rows: list[dict[str, Any]]) -> Iterator[RenderableType]:

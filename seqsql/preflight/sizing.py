@@ -85,7 +85,8 @@ def plan(
         **statistics: `alpha`, `method`, `rho2`, `tune_for`, `correction` and `min_units`, as in the analysis.
     """
     given = {"baseline": baseline, "mde": mde, "units": units, "sd": sd, "power": power, "split": split}
-    design = Design(**statistics | given | {"arms": arms, "units_per_day": units_per_day})
+    statistics |= given | {"arms": arms, "units_per_day": units_per_day}
+    design = Design(**statistics)
     rho2 = _rho2(design, design.tune_for) if design.tune_for else design.rho2 or DEFAULT_RHO2
     return _sized(design, design.effect or _detectable(design, rho2), rho2)
 

@@ -1,8 +1,10 @@
 import hashlib
 
+import ibis
 import numpy as np
 import pandas as pd
 import pytest
+import sqlglot
 from scipy import stats
 
 import seqsql
@@ -139,3 +141,20 @@ def test_it_catches_ipw_with_a_rare_metric_and_a_small_arm():
 def test_bad_input_names_the_cause(options, message):
     with pytest.raises(seqsql.InputError, match=message):
         seqsql.aa(spec(users(100), time="time"), **options)
+
+
+def test_one_query_reads_each_table_once(monkeypatch):
+    database, queries, fetch = ibis.duckdb.connect(), [], Engine.fetch
+    database.create_table("exposures", users(50))
+    database.create_table("orders", users(50))
+    monkeypatch.setattr(Engine, "fetch", lambda *call: queries.append(ibis.to_sql(call[1])) or fetch(*call))
+    events = {"orders": {"table": "orders", "id": "id", "time": "time"}}
+    metrics = {"value": {"column": "value"}, "to_date": {"events": "orders", "aggregate": "count"}}
+    seqsql.aa(
+        spec("exposures", id="id", time="time"), events=events, metrics=metrics, runs=3, connection=database
+    )
+    (sql,) = queries
+    read = [table.name for table in sqlglot.parse_one(sql, "duckdb").find_all(sqlglot.exp.Table)]
+    assert (read.count("exposures"), read.count("orders")) == (1, 1)
+    steps = [name for name in read if name.startswith("sq_")]
+    assert len(steps) == len(set(steps))
