@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from benchmarks.paper import asos, validity
+from benchmarks.paper.__main__ import main
+from benchmarks.paper.populations import arrivals
+from benchmarks.paper.stopping import stopping_sizes
+
+
+def test_the_asos_counts_match_a_separate_implementation(public_data):
+    found = asos.ever_significant(asos.checkpoints(public_data / "asos.csv"))
+    assert (len(found), *found.sum()) == (381, 225, 105, 74, 68)
+    assert found["z-test at every checkpoint"][found.ipw].all()
+
+
+@pytest.mark.parametrize(
+    "name", ["conversion 1%", "revenue", "CUPED revenue", "growing count", "ratio, 5% buy"]
+)
+def test_a_population_has_the_truth_and_the_variance_that_it_claims(name):
+    random, looks = np.random.default_rng(0), np.array([8000, 20_000])
+    new = arrivals(random, looks, (0.6, 0.4), 500)
+    ((_, sample),) = validity.METRICS[name].samples(random, looks, new, [0.5])
+    control, arm = sample.arms
+    errors = arm.mean - control.mean - 0.5 * sample.control_mean
+    z = errors / np.sqrt((control.variance / control.n + arm.variance / arm.n).mean(0))
+    assert z.mean(0) == pytest.approx(0, abs=0.15)
+    assert z.std(0) == pytest.approx(1, abs=0.1)
+
+
+def test_adaptive_looks_stop_when_a_separate_simulation_does():
+    sizes = stopping_sizes(np.random.default_rng(0), 5000, (0.1, 0.11), None, method="centered")
+    assert np.quantile(sizes, 0.8) == pytest.approx(50_700, rel=0.04)
+
+
+def test_the_warnings_cover_the_false_positives_of_a_sparse_ratio():
+    (cell,) = validity.cells("ratio, 0.5% buy", (50, 50), [0], 300)
+    assert cell["effect_missed"] > 0.2 and cell["missed_unwarned"] < 0.05
+    assert cell["warned_at_end"] == 0
+
+
+def test_the_command_says_when_asos_is_left_out(tmp_path, capsys):
+    main(["--only", "false-positives", "--only", "asos", "--scale", "0.001", "--figures", str(tmp_path)])
+    assert "LEFT OUT: the ASOS experiments" in capsys.readouterr().out
+    assert [path.name for path in tmp_path.iterdir()] == ["false_positives.png"]
