@@ -132,9 +132,9 @@ def finalize(
         **settings: `alpha`, `method`, `rho2`, `tune_for`, `correction`, `min_units`, `arms` and `max_rows`;
             and the options for files.
     """
-    source = _Rows(rows=_source(rows, connection, settings)).rows
+    source = _Rows.of(rows=_source(rows, connection, settings)).rows
     return pipeline.finalize_rows(
-        source, connection, Settings(control=control, **settings), cumulative=cumulative
+        source, connection, Settings.of(control=control, **settings), cumulative=cumulative
     )
 
 

@@ -80,4 +80,5 @@ def finalize_rows(source: Source, connection: Any, settings: Settings, *, cumula
 
 def _checked(rows: pa.Table, context: Context, warnings: list[str], counts: Mapping[str, Any]) -> Result:
     mismatches = sample_ratio_warnings(rows, context.units, context.settings)
-    return Result(rows, replace(context, mismatches=tuple(mismatches)), mismatches + warnings, dict(counts))
+    warnings = [*mismatches.values(), *warnings]
+    return Result(rows, replace(context, mismatches=mismatches), warnings, dict(counts))

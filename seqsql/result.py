@@ -27,8 +27,8 @@ class Context:
     units: pa.Table | None = None
     """The units exposed in each bucket (experiment, bucket, arm, n); None for rows aggregated elsewhere."""
     as_of: dt.datetime | None = None
-    mismatches: tuple[str, ...] = ()
-    """The warnings of the sample-ratio check."""
+    mismatches: Mapping[str, str] = field(default_factory=dict)
+    """The warnings of the sample-ratio check, by experiment."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -41,23 +41,23 @@ def exposures(units: pa.Table, settings: Settings) -> pa.Table:
     return finalized(units, {"units": Reading()}, settings).rows
 
 
-def sample_ratio_warnings(rows: pa.Table, units: pa.Table | None, settings: Settings) -> list[str]:
-    """Check the exposed units, which show a fault a window earlier than any metric; then each metric's."""
+def sample_ratio_warnings(rows: pa.Table, units: pa.Table | None, settings: Settings) -> dict[str, str]:
+    """By experiment. The exposed units show a fault a window earlier than any metric, so they come first."""
     if not settings.arms:
-        return []
+        return {}
     exposed = {} if units is None else _alerts(exposures(units, settings))
-    warnings = [
-        f"Sample-ratio mismatch in {quoted(name)}: {_shares(alerts, settings.arms)}. Assignment or logging is "
-        "probably broken; do not trust these results."
+    warnings = {
+        name: f"Sample-ratio mismatch in {quoted(name)}: {_shares(alerts, settings.arms)}. Assignment or "
+        "logging is probably broken; do not trust these results."
         for name, alerts in exposed.items()
-    ]
+    }
     for name, alerts in _alerts(rows).items():
-        if name not in exposed:
-            metrics = listed(dict.fromkeys(row["metric"] for row in alerts))
-            warnings.append(
-                f"Sample-ratio mismatch in {quoted(name)}, among the units of {metrics}: "
-                f"{_shares(alerts, settings.arms)}. The arms may not be comparable."
-            )
+        metrics = listed(dict.fromkeys(row["metric"] for row in alerts))
+        warnings.setdefault(
+            name,
+            f"Sample-ratio mismatch in {quoted(name)}, among the units of {metrics}: "
+            f"{_shares(alerts, settings.arms)}. The arms may not be comparable.",
+        )
     return warnings
 
 

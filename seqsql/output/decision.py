@@ -1,4 +1,4 @@
-"""Where each metric stands at its latest bucket, for the report, the plots and the notebook."""
+"""Where each metric stands at its latest bucket, for the terminal, the report, the plots and the notebook."""
 
 import math
 from collections import Counter
@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from seqsql.finalizer.decide import Reading
-from seqsql.finalizer.findings import SRM_ALERT, exposures, latest, overall
+from seqsql.finalizer.findings import exposures, latest, overall
 from seqsql.moments import ALL
 from seqsql.output import wording
 from seqsql.result import Result
@@ -131,16 +131,6 @@ def exposed(result: Result) -> pa.Table:
     return overall(result.to_arrow()) if context.units is None else exposures(context.units, context.settings)
 
 
-def mismatched(result: Result) -> set[str]:
-    """The experiments that fail the sample-ratio check."""
-    if not result._context.mismatches:
-        return set()
-    names = set()
-    for rows in (latest(exposed(result)), latest(overall(result.to_arrow()))):
-        names.update(rows["experiment"].filter(pc.less_equal(rows["srm_p_value"], SRM_ALERT)).to_pylist())
-    return names
-
-
 def units(row: Row) -> int:
     return row["n_control"] + row["n_arm"]
 
@@ -168,10 +158,10 @@ def tally(rows: list[Row]) -> str:
     return f"{counted(len(rows), 'value')}: {', '.join(f'{n:,} {name}' for name, n in kinds)}"
 
 
-def legend(result: Result, found: list[Comparison]) -> list[str]:
-    """How to read the whole population's rows; only what applies to them."""
+def legend(result: Result, found: list[Comparison], rows: list[Row] | None = None) -> list[str]:
+    """How to read the rows, by default the whole population's; only what applies to them."""
     standings = [standing for comparison in found for standing in comparison.standings]
-    rows = [standing.overall for standing in standings if standing.overall]
+    rows = rows or [standing.overall for standing in standings if standing.overall]
     verdicts = {row["verdict"] for row in rows}
     unclear = [row for row in rows if row["effect_lower"] is not None and not wording.lift_tells_verdict(row)]
     unbounded = [row for row in unclear if None in (row["lift_lower"], row["lift_upper"])]

@@ -45,7 +45,7 @@ def plot(
     rows = rows.filter(pc.equal(rows["metric"], metric))
 
     comparisons = decision.comparisons(Result(rows, result._context))
-    subject = figures.Subject(comparisons, show, experiment in decision.mismatched(result))
+    subject = figures.Subject(comparisons, show, experiment in result._context.mismatches)
     segments = list(dict.fromkeys(name for each in comparisons for name in each.standings[0].segments))
     if segment is not None:
         return figures.by_segment(subject, resolve(segment, segments, "segment", f"metric {quoted(metric)}"))

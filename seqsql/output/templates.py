@@ -27,7 +27,7 @@ _ENVIRONMENT.globals.update(wording=wording, decision=decision, signs=SIGNS)
 
 
 def render(template: str, result: Result, comparisons: list[decision.Comparison], **values: Any) -> str:
-    mismatches = result._context.mismatches
+    mismatches = list(result._context.mismatches.values())
     return _ENVIRONMENT.from_string(template).render(
         comparisons=comparisons,
         settings=result._context.settings,

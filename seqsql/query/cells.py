@@ -29,7 +29,7 @@ class Cells(NamedTuple):
 def cells(units: ir.Table, timeline: Timeline, *, guarded: bool) -> Cells:
     experiment, dialect = timeline.experiment, timeline.dialect
     keys = {name: units[name] for name in ("status", *label_columns(units))}
-    buckets = {}
+    buckets: dict[dt.timedelta | None, str] = {}
     if experiment.units.time:
         for window in dict.fromkeys([None, *(metric.window for metric in experiment.recipes)]):
             buckets[window] = f"bucket_{len(buckets)}"
@@ -37,7 +37,7 @@ def cells(units: ir.Table, timeline: Timeline, *, guarded: bool) -> Cells:
 
     sums = {"size": units["size"].sum() if "size" in units.columns else units.count()}
     sums |= {name: units[name].sum() for name in units.columns if name.startswith("tally_")}
-    moments = {}
+    moments: dict[str, ir.Scalar] = {}
     for i, metric in enumerate(experiment.recipes):
         moments |= {f"m{i}_{name}": value for name, value in _moments(units, timeline, metric).items()}
     grouped = step("cells", units.group_by(**keys).aggregate(**sums, **moments))
@@ -84,7 +84,7 @@ def _moments(units: ir.Table, timeline: Timeline, metric: Recipe) -> dict[str, i
     if "entering" in units.columns:
         entered = {name: when(units.entering, value) for name, value in values.items()}
 
-    moments = {}
+    moments: dict[str, ir.Scalar] = {}
     for name, value in entered.items():
         count = moments.setdefault(MEANS[name], value.count())
         moments[name] = dialect.total(value) / count.nullif(0)

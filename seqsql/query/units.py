@@ -89,7 +89,9 @@ def _first_exposures(rows: ir.Table) -> ir.Table:
     attributes = [name for name in rows.columns if name not in (*keys, "time")]
     timed = "time" in rows.columns
     if timed:
-        rows = step("ordered", rows.mutate(first_time=rows.time.min().over(group_by=keys)))
+        # Without the order, DuckDB turns this window into a self-join, and scans the table twice.
+        so_far = ibis.cumulative_window(group_by=keys, order_by="time")
+        rows = step("ordered", rows.mutate(first_time=rows.time.min().over(so_far)))
     extremes = {"size": rows.count()}
     for name in attributes:
         first = when(rows.time == rows.first_time, rows[name]) if timed else rows[name]

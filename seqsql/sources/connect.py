@@ -148,7 +148,7 @@ def _existing(path: Path) -> Path:
 def _other(name: str, url: str, folder: Path) -> ibis.BaseBackend:
     rest = url.partition("://")[2]
     if name == "sqlite" and rest:
-        return ibis.sqlite.connect(_existing(folder / rest))
+        return ibis.sqlite.connect(_existing(folder / rest.partition("?")[0]))
     try:
         parts = urlparse(url)
         parts.port  # noqa: B018

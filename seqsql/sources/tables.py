@@ -122,7 +122,7 @@ def typed_columns(
     wanted = {
         alias: (resolve(name, names, "column", opened.place), role) for alias, (name, role) in wanted.items()
     }
-    mentioned = {}
+    mentioned: dict[str, tuple[sge.Column, str, Role]] = {}
     for column in (column for parsed in conditions.values() for column in user_sql.own_columns(parsed)):
         if column.table and find(column.parts[0].name, names, "column", opened.place):
             continue  # a field of a struct column

@@ -1,6 +1,7 @@
 """The SQL that users write in a spec: table names, `where` conditions and `sql` sources."""
 
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import sqlglot as sg
@@ -21,7 +22,7 @@ class TableName(NamedTuple):
     @classmethod
     def parse(cls, text: str) -> "TableName":
         """name, schema.name or catalog.schema.name. Double quotes protect a dot; backticks are ignored."""
-        parts, at = [], 0
+        parts, at = list[str](), 0
         while at < len(text) and (match := _PART.match(text, at)):
             parts += match[2].split(".") if match[2] else [match[3] or match[1].replace('""', '"')]
             at = match.end()
@@ -39,8 +40,10 @@ class TableName(NamedTuple):
         """In the form that Ibis takes."""
         return (self.catalog, self.schema) if self.catalog and self.schema else self.schema
 
-    def cased(self, case: Any) -> "TableName":
-        return TableName(*(part and case(part) for part in self))
+    def cased(self, case: Callable[[str], str]) -> "TableName":
+        return TableName(
+            case(self.name), self.schema and case(self.schema), self.catalog and case(self.catalog)
+        )
 
     def spellings(self) -> list["TableName"]:
         return list(dict.fromkeys([self, self.cased(str.upper), self.cased(str.lower)]))
@@ -82,7 +85,7 @@ def is_compared_with_text(column: sge.Column) -> bool:
     return not ordering and any(not re.match(r"\d{4}-\d\d-\d\d", text) for text in texts)
 
 
-def _one_statement(text: str, dialect: Any, place: str) -> sge.Expression:
+def _one_statement(text: str, dialect: Any, place: str) -> Any:
     try:
         statements = [s for s in sg.parse(text, dialect=dialect) if s and not isinstance(s, sge.Semicolon)]
     except ParseError as error:

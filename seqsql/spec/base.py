@@ -1,7 +1,7 @@
 """The base of every spec record: unknown keys are refused, and errors say where and what to do."""
 
 from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import pydantic
 from pydantic_core import ErrorDetails, PydanticCustomError
@@ -50,6 +50,11 @@ class Request(Record):
             super().__init__(**data)
         except pydantic.ValidationError as error:
             raise _explain(error.errors()[0]) from None
+
+    @classmethod
+    def of(cls, /, **data: Any) -> Self:
+        """The constructor, for values as users write them rather than as the fields hold them."""
+        return cls(**data)
 
 
 _KINDS = {

@@ -4,7 +4,7 @@ import datetime as dt
 import zoneinfo
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
@@ -47,6 +47,10 @@ class Experiment(Settings):
     """On BigQuery, a job that would bill more bytes fails without charge."""
 
     _folder: Path = PrivateAttr(Path())
+
+    if TYPE_CHECKING:  # Arguments are as users write them: dicts and text, not the types of the fields.
+
+        def __init__(self, /, **keys: Any) -> None: ...
 
     @field_validator("metrics", mode="before")
     @classmethod
@@ -112,7 +116,7 @@ def as_of_instant(experiment: Experiment, as_of: str | dt.date | None) -> dt.dat
     """A run's `as_of` argument, validated, in UTC."""
     if as_of is None:
         return None
-    time = _AsOf(as_of=as_of).as_of
+    time = _AsOf.of(as_of=as_of).as_of
     if not experiment.units.time:
         raise InputError("as_of needs a time column in the units")
     return experiment.instant(time)

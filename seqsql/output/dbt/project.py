@@ -69,8 +69,8 @@ class Project:
 
     def _default_target(self) -> dict[str, str]:
         """Only its type and schema are kept: the rest of a profile is credentials."""
-        for folder in filter(None, (os.environ.get("DBT_PROFILES_DIR"), self.folder, Path.home() / ".dbt")):
-            profile = _yaml(Path(folder) / "profiles.yml").get(str(self._config.get("profile")))
+        for folder in (Path(os.environ.get("DBT_PROFILES_DIR", self.folder)), Path.home() / ".dbt"):
+            profile = _yaml(folder / "profiles.yml").get(str(self._config.get("profile")))
             if isinstance(profile, dict) and isinstance(outputs := profile.get("outputs"), dict):
                 for target in _mappings([outputs.get(str(profile.get("target", "default")))]):
                     plain = {key: str(target.get(key, "{{")) for key in ("type", "schema", "dataset")}

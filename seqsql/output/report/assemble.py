@@ -30,7 +30,7 @@ def page(result: Result) -> str:
     style = _read("page.css")
     script = "\n".join(_read(f"script/{name}.js") for name in _SCRIPTS)
     experiments = list(dict.fromkeys(comparison.experiment for comparison in comparisons))
-    mismatched = decision.mismatched(result)
+    mismatched = set(result._context.mismatches)
     context = result._context
     return templates.render(
         _read("page.html"),

@@ -1,0 +1,72 @@
+import pytest
+
+import seqsql
+from seqsql.sources.user_sql import TableName
+from tests.helpers import database, only, two_arms
+
+CSV = "arm,y,Zip Code,day,amount\na,1,01,31.01.2026,5\nb,2,01,31.01.2026,5\nb,40,1,01.02.2026,-10\n"
+
+
+@pytest.mark.parametrize(
+    "where",
+    [
+        "\"zip code\" = '01'",
+        "day < '2026-02-01'",
+        "AMOUNT > 0 -- paid",
+        "units.amount in (5, 6)",
+        "y < 10 and arm <> 'c'",
+    ],
+)
+def test_where_on_a_file_sees_each_column_as_the_condition_means_it(where, tmp_path):
+    (tmp_path / "units.csv").write_text(CSV)
+    assert (
+        only(seqsql.analyze(tmp_path / "units.csv", arm="arm", control="a", metrics="y", where=where))[
+            "effect"
+        ]
+        == 1
+    )
+
+
+def test_where_may_hold_a_subquery():
+    con = database(units=two_arms([1], [2, 40]), outliers=two_arms([], [40]))
+    result = seqsql.analyze(
+        "units",
+        connection=con,
+        arm="arm",
+        control="a",
+        metrics="y",
+        where="y not in (select y from outliers)",
+    )
+    assert only(result)["effect"] == 1
+
+
+@pytest.mark.parametrize(
+    ("units", "message"),
+    [
+        ({"table": "units", "where": "yy > 1"}, 'no column "yy" in table "units"; did you mean "y"?'),
+        ({"table": "units", "where": "y >"}, "units.where: not valid SQL"),
+        ({"table": "units", "where": "arm = 'a"}, "units.where: not valid SQL"),
+        ({"table": "units", "where": "true; drop table units"}, "should be one piece of SQL"),
+        ({"sql": "delete from units"}, "units.sql: should be one SELECT"),
+        ({"sql": "select * from units; drop table units"}, "should be one piece of SQL"),
+    ],
+)
+def test_bad_sql_is_refused_before_it_runs(units, message):
+    con = database(units=two_arms([1], [2]))
+    with pytest.raises(seqsql.InputError) as refused:
+        seqsql.run({"units": units | {"arm": "arm"}, "control": "a", "metrics": ["y"]}, connection=con)
+    assert message in str(refused.value)
+    assert con.table("units").count().execute() == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "parts"),
+    [
+        ("orders", ("orders", None, None)),
+        ("my-project.shop.order lines", ("order lines", "shop", "my-project")),
+        ("`my-project.shop.orders`", ("orders", "shop", "my-project")),
+        ('shop."v1.2 ""x"""', ('v1.2 "x"', "shop", None)),
+    ],
+)
+def test_table_names(text, parts):
+    assert TableName.parse(text) == parts
