@@ -244,7 +244,12 @@ def comparison(by_arm, arm, metric, spec):
     row = {"n_control": len(by_arm[control]), "n_arm": len(by_arm[arm]), "mean_control": m0, "mean_arm": m1}
     row |= {"effect": effect, "lift": effect / abs(m0) if effect is not None and m0 else None, "rho2": rho2}
     row |= NO_BOUNDS
-    if min(len(y0), len(y1)) >= spec.get("min_units", 30):
+    sizes = [len(y0), len(y1)]
+    if "numerator" in metric and y0 and y1:
+        sizes += [
+            3 * sum(x for _, x in by_arm[k]) ** 2 / sum(x * x for _, x in by_arm[k]) for k in (control, arm)
+        ]
+    if min(sizes) >= spec.get("min_units", 30):
         row |= bounds(y0, y1, shared[control], shared[arm], spec.get("method"), alpha / m, rho2)
         row["p_value"] = None if row["p_single"] is None else min(1, m * row["p_single"])
     row["verdict"] = verdict(row, metric)

@@ -71,6 +71,28 @@ def test_the_sample_ratio_check_catches_52_to_48():
     assert ever(rows, rows.srm_p_value <= 0.001) > 0.99
 
 
+def test_a_ratio_with_rare_denominators_gives_no_early_false_positives():
+    """An arm with one order has an order value and no variance. Without the wait, a third of the runs fail."""
+    rng, size = np.random.default_rng(13), 300 * 8000
+    orders = (rng.random(size) < 0.005) * 1.0
+    table = {"run": np.arange(size) // 8000, "arm": rng.random(size) < 0.5, "orders": orders}
+    table |= {
+        "day": np.datetime64("2025-01-01") + rng.integers(0, 40, size),
+        "revenue": orders * rng.lognormal(size=size),
+    }
+    metrics = {name: {"column": name} for name in ("orders", "revenue")} | {
+        "value": {"numerator": "revenue", "denominator": "orders"}
+    }
+    units = {"table": pa.table(table), "arm": "arm", "time": "day", "experiment": "run"}
+    rows = (
+        seqsql.run({"units": units, "control": False, "metrics": metrics})
+        .to_pandas()
+        .query("metric == 'value'")
+    )
+    assert ever(rows, rows.p_value.notna()) > 0.9
+    assert ever(rows, rows.verdict != "undecided") <= allowance(0.05, 300)
+
+
 RUNS, UNITS, CORRELATION = 400, 3000, 0.8
 
 

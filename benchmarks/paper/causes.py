@@ -1,10 +1,10 @@
-"""Why `centered` misses in some cells of the validity grid: remove the suspected cause, and measure again."""
-
-import numpy as np
+"""Why the bounds can miss: remove the suspected cause, and measure again."""
 
 from benchmarks.paper.rules import bounds, outside, significant
 from benchmarks.paper.study import Study, table
 from benchmarks.paper.validity import RUNS, samples
+from seqsql.stats import estimates
+from seqsql.stats.ops import NUMPY
 
 _TRIPLED = (
     ("conversion 0.1%", (90, 10)),
@@ -12,16 +12,16 @@ _TRIPLED = (
     ("revenue", (90, 10)),
     ("revenue, heavy tail", (50, 50)),
 )
-_BUYERS = {"ratio, 5% buy": 0.05, "ratio, 0.5% buy": 0.005}
-_EXPECTED_BUYERS = (0, 2, 5, 10, 20)
+_RATIOS = ("ratio, 5% buy", "ratio, 0.5% buy")
+_DENOMINATORS = (0, 2, 5, 10, 20)
 
 
 def causes(study: Study) -> None:
     runs = study.runs(RUNS)
     table(
-        "False positives of a ratio at 50/50, with min_units raised until an arm expects so many buyers",
-        ["Metric", *_EXPECTED_BUYERS],
-        ([name, *_waiting(name, share, runs)] for name, share in _BUYERS.items()),
+        "False positives of a ratio at 50/50, by the effective denominators that an arm must have",
+        ["Metric", *_DENOMINATORS],
+        ([name, *_waiting(name, runs)] for name in _RATIOS),
     )
     table(
         "Misses of the effect's bounds at a lift of +200%",
@@ -30,11 +30,15 @@ def causes(study: Study) -> None:
     )
 
 
-def _waiting(name: str, share: float, runs: int) -> list[str]:
+def _waiting(name: str, runs: int) -> list[str]:
     ((_, sample),) = samples(name, (50, 50), [0], runs)
-    control, arm = sample.arms
-    alarms, buyers = significant(control, arm, "centered"), share * np.minimum(control.n, arm.n)
-    return [f"{(alarms & (buyers >= least)).any(1).mean():.1%}" for least in _EXPECTED_BUYERS]
+    assert sample.values and sample.denominators
+    shares = []
+    for fewest in _DENOMINATORS:
+        pairs = zip(sample.values, sample.denominators, strict=True)
+        control, arm = (estimates.ratio(NUMPY, y, x, 3 * fewest) for y, x in pairs)
+        shares.append(f"{significant(control, arm, 'centered').any(1).mean():.1%}")
+    return shares
 
 
 def _large_effect(name: str, split: tuple[int, int], runs: int) -> list[str]:

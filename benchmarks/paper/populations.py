@@ -51,7 +51,7 @@ class Sample(NamedTuple):
     """The truth; by look where it moves."""
     values: list[Estimate] | None = None
     """Of y itself, where `arms` holds a ratio or an adjusted mean."""
-    denominators: list[Estimate] | None = None
+    denominators: list[Companion] | None = None
 
 
 @dataclass(frozen=True)
@@ -96,8 +96,8 @@ class Sparse:
             scaled = [drawn[0], *(_scaled(y, x, 1 + lift) for y, x in drawn[1:])]
             ys, xs = [y for y, _ in scaled], [x for _, x in scaled if x]
             if self.kind == "ratio":
-                arms = [estimates.ratio(NUMPY, y, x) for y, x in zip(ys, xs, strict=True)]
-                yield lift, Sample(arms, 1 / self.x_mean, ys, [Estimate(*x[:3]) for x in xs])
+                arms = [estimates.ratio(NUMPY, y, x, 30) for y, x in zip(ys, xs, strict=True)]
+                yield lift, Sample(arms, 1 / self.x_mean, ys, xs)
             else:
                 yield lift, Sample(_adjusted(ys, xs) if self.kind == "cuped" else ys, self.active, ys)
 

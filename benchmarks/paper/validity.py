@@ -71,8 +71,6 @@ def _judged(sample: Sample, arm: int, lift: float, method: str) -> tuple[Column,
         warned = regimes.understated(values[0], values[arm])
         if method == "ipw":
             warned |= regimes.ipw_overconfident(values[0], values[arm])
-        if sample.denominators:
-            warned |= regimes.few_denominators(sample.denominators[0], sample.denominators[arm])
     return (
         outside(found.effect_lower, found.effect_upper, lift * sample.control_mean),
         outside(found.lift_lower, found.lift_upper, lift),

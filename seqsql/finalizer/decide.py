@@ -31,8 +31,9 @@ def readings_of(experiment: Experiment) -> dict[str, Reading]:
 
 
 class Decided(NamedTuple):
+    """For the rows of the arms other than control, which are all that the frame holds afterwards."""
+
     columns: dict[str, Column]
-    """For the rows of the arms other than control."""
     control: Estimate
     arm: Estimate
 
@@ -40,7 +41,7 @@ class Decided(NamedTuple):
 def decide(
     frame: Frame, so_far: Mapping[str, Column], readings: Mapping[str, Reading], settings: Settings
 ) -> Decided:
-    own = _estimates(frame, so_far, readings)
+    own = _estimates(frame, so_far, readings, settings.min_units)
     comparisons = at_least(frame, frame.comparisons, 1.0) if settings.correction == "arms" else 1.0
     level = settings.alpha / comparisons
     rho2 = settings.rho2 or DEFAULT_RHO2
@@ -76,7 +77,7 @@ def decide(
         "verdict": frame.choose(verdicts, "undecided"),
         "first_decided": frame.first_bucket(decided),
         "srm_p_value": split_p,
-        "note": frame.choose(_notes(frame, control, arm, bounds, settings), None),
+        "note": frame.choose(_notes(frame, control, arm, bounds, readings, settings), None),
         "method": settings.method,
         "alpha": settings.alpha,
         "rho2": rho2,
@@ -92,7 +93,9 @@ def sample_ratio_p(frame: Frame, n: Column, split: Mapping[str, float], rho2: Co
     return at_most(frame, len(split) * boundary.crossing_level(frame, total, worst, rho2), 1.0)
 
 
-def _estimates(frame: Frame, so_far: Mapping[str, Column], readings: Mapping[str, Reading]) -> Estimate:
+def _estimates(
+    frame: Frame, so_far: Mapping[str, Column], readings: Mapping[str, Reading], min_units: int
+) -> Estimate:
     plain = result = Estimate(so_far["n"], so_far["mean"], so_far["variance"])
     for kind in ("ratio", "cuped"):
         named = {name: 1.0 for name, reading in readings.items() if reading.kind == kind}
@@ -102,7 +105,7 @@ def _estimates(frame: Frame, so_far: Mapping[str, Column], readings: Mapping[str
             *(so_far[name] for name in ("x_n", "x_mean", "x_variance", "covariance", "paired_mean"))
         )
         special = (
-            estimates.ratio(frame, plain, x)
+            estimates.ratio(frame, plain, x, min_units)
             if kind == "ratio"
             else estimates.cuped(frame, plain, x, frame.sum_over_arms)
         )
@@ -139,13 +142,21 @@ def _verdicts(frame: Frame, bounds: Bounds, readings: Mapping[str, Reading]) -> 
 
 
 def _notes(
-    frame: Frame, control: Estimate, arm: Estimate, bounds: Bounds, settings: Settings
+    frame: Frame,
+    control: Estimate,
+    arm: Estimate,
+    bounds: Bounds,
+    readings: Mapping[str, Reading],
+    settings: Settings,
 ) -> list[tuple[Column, str]]:
     near_zero = "control mean too close to 0"
+    unknown = frame.is_null(control.variance + arm.variance)
+    ratios = {name: 1.0 for name, reading in readings.items() if reading.kind == "ratio"}
     notes = [
         ((control.n < settings.min_units) | (arm.n < settings.min_units), "too few units"),
         (frame.is_null(bounds.effect), "denominator is 0"),
-        (frame.is_null(control.variance + arm.variance), "variance is missing"),
+        *([(unknown & (frame.by_metric(ratios) > 0), "too few units with a denominator")] if ratios else []),
+        (unknown, "variance is missing"),
         (frame.is_null(bounds.effect_lower) | (control.variance + arm.variance == 0), "no variance"),
         (control.mean == 0, near_zero),
         ((control.variance == 0) | (arm.variance == 0), "no variance in one arm"),

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from seqsql.finalizer.accumulate import accumulated
 from seqsql.finalizer.array_frame import ArrayFrame
-from seqsql.finalizer.cautions import cautions
+from seqsql.finalizer.cautions import cautions, overall_values
 from seqsql.finalizer.decide import Reading, decide
 from seqsql.moments import KEYS
 from seqsql.spec.settings import Settings
@@ -34,9 +34,10 @@ def finalized(
     frame = ArrayFrame(moments, moments[:0] if arms is None else arms, settings, order)
     with np.errstate(all="ignore"):  # NaN stands for NULL
         so_far = frame.carried_forward() if cumulative else accumulated(frame)
-        decided = decide(frame, so_far, readings, settings)
-        warnings = cautions(frame, decided, readings, settings)
-    columns = {key: frame.column(key) for key in KEYS} | {"control": settings.control} | decided.columns
+        values = overall_values(frame, so_far)
+        decided = decide(frame, so_far, readings, settings).columns
+        warnings = cautions(frame, values, decided, settings)
+    columns = {key: frame.column(key) for key in KEYS} | {"control": settings.control} | decided
     size = len(columns["arm"])
     rows = pa.table({name: _to_arrow(name, values, size) for name, values in columns.items()})
     return Finalized(rows, warnings)

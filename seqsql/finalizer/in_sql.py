@@ -20,9 +20,9 @@ _ORDER = ("experiment", "part", "segment", "segment_value", "bucket", "arm")
 
 def result_rows(moments: ir.Table, experiment: Experiment, dialect: Templated) -> ir.Table:
     frame = SqlFrame(grid(moments, experiment, dialect), list(experiment.metrics))
-    decided = decide(frame, accumulated(frame), readings_of(experiment), experiment)
+    decided = decide(frame, accumulated(frame), readings_of(experiment), experiment).columns
     columns = _keys(frame.columns, experiment) | {"control": ibis.literal(experiment.control)}
-    columns |= {name: _typed(name, value) for name, value in decided.columns.items()}
+    columns |= {name: _typed(name, value) for name, value in decided.items()}
     return frame.table(columns, [name for name in _ORDER if name in moments.columns])
 
 

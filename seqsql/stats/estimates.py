@@ -32,11 +32,18 @@ class Companion(NamedTuple):
     """The mean of the first value over the same units."""
 
 
-def ratio(xp: Ops, y: Estimate, x: Companion) -> Estimate:
-    """mean(y) / mean(x), with the variance of its linearization (y - ratio * x) / mean(x)."""
+def ratio(xp: Ops, y: Estimate, x: Companion, min_units: int) -> Estimate:
+    """mean(y) / mean(x), with the variance of its linearization (y - ratio * x) / mean(x).
+
+    That variance comes only from the units that have a denominator, and a handful show almost none. So it is
+    NULL until their effective number, sum(x)^2 / sum(x^2), is a third of `min_units`.
+    """
     (quotient,) = xp.step("ratios", quotient=xp.divide(y.mean, x.mean))
     residual = _residual_variance(xp, y.variance, x.variance, x.covariance, quotient)
-    return Estimate(y.n, quotient, xp.divide(residual, x.mean * x.mean))
+    square = x.mean * x.mean
+    # The allowance keeps rounding from deciding a count that is exactly enough.
+    enough = 3 * x.n * square >= (min_units - 1e-6) * (square + x.variance)
+    return Estimate(y.n, quotient, xp.where(enough, xp.divide(residual, square)))
 
 
 def cuped(xp: Ops, y: Estimate, x: Companion, over_arms: Callable[[Column], Column]) -> Estimate:

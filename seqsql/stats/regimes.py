@@ -9,8 +9,6 @@ import numpy as np
 from seqsql.stats.estimates import Estimate
 from seqsql.stats.ops import NUMPY, Column
 
-FEWEST_DENOMINATORS = 20
-
 _SPARSE = 0.2
 _UNEVEN = 0.42
 _LARGE_RATIO = 1.2
@@ -21,11 +19,6 @@ def _density(arm: Estimate) -> Column:
     square = arm.mean * arm.mean
     share = np.nan_to_num(NUMPY.divide(square, square + arm.variance))
     return np.where(_is_binary(arm) & (arm.variance > 0), np.minimum(share, 1 - share), share)
-
-
-def few_denominators(control: Estimate, arm: Estimate) -> Column:
-    """A ratio's variance comes from the units that have a denominator, and one or two show almost none."""
-    return _fewer(control, FEWEST_DENOMINATORS) | _fewer(arm, FEWEST_DENOMINATORS)
 
 
 def understated(control: Estimate, arm: Estimate) -> Column:
@@ -67,7 +60,7 @@ def has_both_signs(control: Estimate, arm: Estimate) -> Column:
     return cancels(control) | cancels(arm) | (control.mean * arm.mean < 0)
 
 
-def _fewer(arm: Estimate, units: Column, sparse: Column = _SPARSE) -> Column:
+def _fewer(arm: Estimate, units: Column, sparse: Column) -> Column:
     """Whether the arm's total rests on fewer than so many units, which are a small part of it."""
     share = _density(arm)
     return (arm.n * share < units) & (share < sparse)

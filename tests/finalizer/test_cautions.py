@@ -4,11 +4,11 @@ import pytest
 
 import seqsql
 
-FEW_UNITS, IPW, RATIO, EARLY = "A few units carry", "Method ipw", "A ratio rests", "A ratio had a verdict"
+FEW_UNITS, IPW = "A few units carry", "Method ipw"
 
 
 def said(result):
-    return [key for key in (IPW, RATIO, EARLY, FEW_UNITS) for text in result.warnings if text.startswith(key)]
+    return [key for key in (IPW, FEW_UNITS) for text in result.warnings if text.startswith(key)]
 
 
 def rate(n, mean):
@@ -59,7 +59,7 @@ def test_a_thin_start_is_forgotten():
 
 
 @pytest.mark.parametrize("window", [{"window": "1h"}, {}])
-def test_a_ratio_counts_its_denominators_and_remembers_a_thin_verdict(window):
+def test_a_ratio_waits_for_its_denominators(window):
     """Each arm has 1,000 units a day. Two of them order on the first day, and 300 on the second."""
     ids = np.arange(4000)
     time = pd.Timestamp("2025-01-01") + pd.to_timedelta(ids // 2000, "D")
@@ -77,9 +77,10 @@ def test_a_ratio_counts_its_denominators_and_remembers_a_thin_verdict(window):
             "order_value": {"numerator": "revenue", "denominator": "orders"},
         },
     }
-    first_day = seqsql.run(spec, as_of="2025-01-02")
-    assert said(first_day) == [RATIO, FEW_UNITS] and '("order_value")' in first_day.warnings[0]
-    assert said(seqsql.run(spec)) == [EARLY]
+    first, second = seqsql.run(spec).to_arrow().to_pylist()[-2:]
+    assert (first["effect"], first["verdict"]) == (pytest.approx(20), "undecided")
+    assert (first["effect_lower"], first["note"]) == (None, "too few units with a denominator")
+    assert second["effect_lower"] < 0 < second["effect_upper"]
 
 
 def test_cuped_is_judged_by_the_values_before_adjustment():
