@@ -47,7 +47,7 @@ def test_every_event_metric_at_once_across_a_change_of_the_clocks(kinds):
         "timezone": "America/New_York",
         "segments": ["country"],
     }
-    world = World(tables(1, 120, kinds=kinds), spec | {"metrics": with_parts(EVENT_METRICS)})
+    world = World(tables(1, 300, kinds=kinds), spec | {"metrics": with_parts(EVENT_METRICS)})
     expected = world.expected()
     assert {"better", "undecided"} <= {row["verdict"] for row in expected.values()}
     assert {key[0] for key, row in expected.items() if row["lift_lower"]} >= {

@@ -7,10 +7,10 @@ import ibis
 import ibis.expr.types as ir
 
 from seqsql.nodes import numbers, step
+from seqsql.query.attribution import attributed
 from seqsql.query.build import Query
 from seqsql.query.cells import cells
 from seqsql.query.columns import arm_label, label, when
-from seqsql.query.events import attributed
 from seqsql.query.rollup import rolled_up
 from seqsql.query.times import Timeline
 from seqsql.query.units import is_counted, units
@@ -33,9 +33,9 @@ def shuffled_query(tables: Tables, timeline: Timeline, runs: int, seed: int) -> 
     Rows that the analysis leaves out keep their arm and appear in run 0 alone, whose tallies count them.
     """
     experiment, dialect = timeline.experiment, timeline.dialect
-    rows = units(tables, timeline)
+    rows = units(tables, timeline, for_python=True)
     if tables.events:
-        rows = attributed(rows, tables, timeline, tallies=True)
+        rows = attributed(rows, tables, timeline, for_python=True)
     rows = _keyed(rows, timeline)
 
     takes_part = is_counted(rows.status) & rows.arm.notnull()

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import ibis.expr.types as ir
 
+from seqsql.query.attribution import attributed
 from seqsql.query.cells import cells
-from seqsql.query.events import attributed
 from seqsql.query.rollup import Part, rolled_up
 from seqsql.query.times import Timeline
 from seqsql.query.units import units
@@ -20,8 +20,8 @@ class Query(NamedTuple):
 
 def moments_query(tables: Tables, timeline: Timeline, *, for_python: bool) -> Query:
     """`for_python` adds what only a caller in Python can use: tallies for warnings, and limits."""
-    rows = units(tables, timeline)
+    rows = units(tables, timeline, for_python=for_python)
     if tables.events:
-        rows = attributed(rows, tables, timeline, tallies=for_python)
+        rows = attributed(rows, tables, timeline, for_python=for_python)
     grouped = cells(rows, timeline, guarded=for_python)
     return Query(*rolled_up(grouped, timeline.experiment, tallies=for_python), grouped.checked)

@@ -20,6 +20,9 @@ INSTANT = dt.Timestamp(timezone="UTC")
 
 
 class Dialect:
+    KEEPS_STEPS = False
+    """Whether a step is computed once, however often the query refers to it."""
+
     def total(self, x: ir.Column) -> ir.Scalar:
         """A sum that does not drift: in a plain one, a million times 1e9 + 0.01 loses the 0.01.
 
@@ -69,6 +72,9 @@ class Dialect:
 
     def now(self) -> ir.Value:
         return ibis.now()
+
+    def null(self, dtype: dt.DataType) -> ir.Value:
+        return ibis.null(dtype)
 
     def uniform(self, text: ir.Column, salt: ir.Column) -> ir.Column:
         """A float in [0, 1) from a salted hash."""
@@ -134,6 +140,10 @@ class Templated(Dialect):
     def now(self) -> ir.Value:
         return call(self.NOW, INSTANT)
 
+    def null(self, dtype: dt.DataType) -> ir.Value:
+        # To Ibis a local time is TIMESTAMP, which on some engines is an instant.
+        return call(f"CAST(NULL AS {self.LOCAL_TYPE})", LOCAL) if dtype == LOCAL else ibis.null(dtype)
+
     def uniform(self, text: ir.Column, salt: ir.Column) -> ir.Column:
         salted = salt.cast(dt.string).concat(":", text)
         return call(self.HASH, dt.int64, salted).cast(dt.float64) / 2**32
@@ -148,6 +158,7 @@ class Templated(Dialect):
 
 class DuckDB(Templated):
     HASH = "CAST('0x' || SUBSTR(MD5({0}), 1, 8) AS BIGINT)"
+    KEEPS_STEPS = True
     VARIANCE = "VAR_POP({0})"
     TOTAL = "FSUM({0})"
     LATER_LOCAL = "({0} + TO_SECONDS({1}))"
@@ -214,6 +225,11 @@ class Snowflake(Templated):
     # DATE_TRUNC follows the session's WEEK_START; DAYOFWEEKISO does not.
     BUCKETS: ClassVar = Templated.BUCKETS | {"week": "CAST(DATEADD(DAY, 1 - DAYOFWEEKISO({0}), {0}) AS DATE)"}
 
+    def timestamp(self, x: ir.Column) -> ir.Column:
+        if x.type().is_timestamp() and x.type().timezone:  # TIMESTAMP_LTZ and TIMESTAMP_TZ do not unite
+            return call("CAST({0} AS TIMESTAMP_TZ)", INSTANT, x)
+        return super().timestamp(x)
+
 
 class Spark(Templated):
     HASH = "CAST(CONV(SUBSTR(MD5({0}), 1, 8), 16, 10) AS BIGINT)"
@@ -263,6 +279,9 @@ class ClickHouse(Templated):
         if x.type().timezone:
             return call("toDateTime64({0}, 6, 'UTC')", INSTANT, x)
         return call("addSeconds(toDateTime64({0}, 6, 'UTC'), timeZoneOffset({0}))", LOCAL, x)
+
+    def null(self, dtype: dt.DataType) -> ir.Value:
+        return call("CAST(NULL AS Nullable(DateTime64(6, 'UTC')))", dtype)
 
     def literal(self, time: datetime.datetime) -> ir.Value:
         if time.tzinfo:

@@ -65,7 +65,7 @@ def limited(query: Query, experiment: Experiment) -> ir.Table:
     table = step(
         "measured",
         table.select(
-            *names, excess=ibis.cases(*reasons, else_=0), position=ibis.row_number().over(everything)
+            *names, excess=ibis.cases(*reasons, else_=0), position=ibis.row_number().over(order_by="part")
         ),
     )
     return table.filter((table.excess == 0) | (table.position == 0)).select(*names, "excess")

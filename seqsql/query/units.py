@@ -1,14 +1,12 @@
 """From the rows of the units table to one row per unit: its first exposure."""
 
 import enum
-import functools
-import operator
 
 import ibis
 import ibis.expr.types as ir
 
 from seqsql.nodes import step
-from seqsql.query.columns import arm_label, capped, identifier, label, number, when
+from seqsql.query.columns import arm_label, capped, identifier, label, number
 from seqsql.query.times import Timeline
 from seqsql.sources.tables import Tables
 
@@ -38,7 +36,7 @@ def is_counted(status: ir.Column) -> ir.Column:
     return status.between(Status.COUNTED.value, Status.NO_ARM - 1)
 
 
-def units(tables: Tables, timeline: Timeline) -> ir.Table:
+def units(tables: Tables, timeline: Timeline, *, for_python: bool) -> ir.Table:
     """Columns: status, arm, segment_i, and value_k for column measures; experiment and time if there are any.
 
     With an id there are also id and size (1 for a unit, or a number of rows left out), and labels are
@@ -70,7 +68,9 @@ def units(tables: Tables, timeline: Timeline) -> ir.Table:
             value = number(source[f"value_{k}"], null_is_zero=measure.null_is_zero)
             columns[f"value_{k}"] = capped(value, measure.cap)
     rows = step("rows", source.select(status=status_of(reasons, Status.COUNTED.value), **columns))
-    return _first_exposures(rows) if experiment.units.id else rows
+    if not experiment.units.id:
+        return rows
+    return _first_exposures(rows, ties_apart=for_python and dialect.KEEPS_STEPS)
 
 
 def label_columns(table: ir.Table) -> list[str]:
@@ -83,37 +83,59 @@ def status_of(reasons: list[tuple[ir.Column, Status]], otherwise: ir.Column | in
     return ibis.cases(*((condition, status.value) for condition, status in reasons), else_=otherwise)
 
 
-def _first_exposures(rows: ir.Table) -> ir.Table:
-    """Rows that tie for a unit's first instant give the smallest value of each column, whatever their order."""
+def _first_exposures(rows: ir.Table, *, ties_apart: bool) -> ir.Table:
+    """Rows that tie for a unit's first instant give each column's smallest value, whatever their order."""
     keys = [name for name in ("experiment", "id", "status") if name in rows.columns]
     attributes = [name for name in rows.columns if name not in (*keys, "time")]
-    timed = "time" in rows.columns
-    if timed:
-        # Without the order, DuckDB turns this window into a self-join, and scans the table twice.
-        so_far = ibis.cumulative_window(group_by=keys, order_by="time")
-        rows = step("ordered", rows.mutate(first_time=rows.time.min().over(so_far)))
-    extremes = {"size": rows.count()}
-    for name in attributes:
-        first = when(rows.time == rows.first_time, rows[name]) if timed else rows[name]
-        extremes |= {name: first.min(), f"{name}_last": first.max()}
-    if timed:
-        extremes |= {"time": rows.time.min(), "several_arms": rows.arm.min() != rows.arm.max()}
-    grouped = step("first_rows", rows.aggregate(by=keys, **extremes))
+    if "time" in rows.columns:
+        grouped = _earliest(rows, keys, attributes, ties_apart=ties_apart)
+    else:
+        grouped = rows.aggregate(by=keys, size=rows.count(), **_extremes(rows, attributes))
+    grouped = step("first_rows", grouped)
 
-    flags = [(grouped.several_arms, Status.SEVERAL_ARMS)] if timed else []
+    flags = [(grouped.several_arms, Status.SEVERAL_ARMS)] if "time" in rows.columns else []
     others = [grouped[name] != grouped[f"{name}_last"] for name in attributes if name != "arm"]
     if others:
-        differ = functools.reduce(operator.or_, others)
+        differ = ibis.or_(*others)
         both = [(differ & several, Status.SEVERAL_ARMS_AND_FIRST_ROWS_DIFFER) for several, _ in flags]
         flags = [*both, *flags, (differ, Status.FIRST_ROWS_DIFFER)]
     is_unit = grouped.status == Status.COUNTED.value
     status = status_of([(grouped.arm != grouped.arm_last, Status.TIED_ARMS), *flags], Status.COUNTED.value)
-    kept = [name for name in rows.columns if name not in ("status", "first_time")]
     return step(
         "units",
         grouped.select(
-            *kept,
+            *(name for name in rows.columns if name != "status"),
             status=ibis.ifelse(is_unit, status, grouped.status),
             size=ibis.ifelse(is_unit, 1, grouped["size"]),
         ),
     )
+
+
+def _earliest(rows: ir.Table, keys: list[str], attributes: list[str], *, ties_apart: bool) -> ir.Table:
+    """`ties_apart` groups only the few rows that tie, which is faster but refers to the rows twice."""
+    # Without an order, DuckDB turns a window into a self-join, and scans the table twice.
+    unit = ibis.window(group_by=keys, order_by="time", preceding=None, following=None)
+    facts = {
+        "size": rows.count().over(unit),
+        "several_arms": rows.arm.min().over(unit) != rows.arm.max().over(unit),
+    }
+    marks = {"first_time": rows.time.min().over(unit)}
+    if ties_apart:
+        marks["ties"] = rows.count().over(ibis.window(group_by=keys, order_by="time", range=(None, 0)))
+    rows = step("ordered", rows.mutate(**facts, **marks))
+    first = rows.filter((rows.time == rows.first_time) | rows.first_time.isnull())
+    by = [*keys, "time", *facts]
+    if not ties_apart:
+        return first.aggregate(by=by, **_extremes(first, attributes))
+    first = step("earliest", first)
+    alone, tied = first.filter(first.ties == 1), first.filter(first.ties > 1)
+    as_extremes = {alias: alone[name] for name in attributes for alias in (name, f"{name}_last")}
+    return alone.select(*by, **as_extremes).union(tied.aggregate(by=by, **_extremes(tied, attributes)))
+
+
+def _extremes(rows: ir.Table, names: list[str]) -> dict[str, ir.Scalar]:
+    return {
+        alias: extreme
+        for name in names
+        for alias, extreme in ((name, rows[name].min()), (f"{name}_last", rows[name].max()))
+    }

@@ -166,10 +166,20 @@ def _other(name: str, url: str, folder: Path) -> ibis.BaseBackend:
             "http_path": parts.path,
             "access_token": unquote(parts.password or ""),
         }
-        return ibis.databricks.connect(**{key: value for key, value in given.items() if value} | options)
+        return _databricks({key: value for key, value in given.items() if value} | options)
     # Otherwise Ibis creates a database of helper functions in the account.
     extra = {"create_object_udfs": False} if name == "snowflake" else {}
     return ibis.connect(f"{name}://{rest}", **extra)
+
+
+def _databricks(options: dict[str, str]) -> ibis.BaseBackend:
+    from ibis.backends.databricks import Backend
+
+    class WithoutUploads(Backend):
+        def _post_connect(self, **_: Any) -> None:
+            """Ibis would create a volume, which a read-only user cannot, and never drop it."""
+
+    return WithoutUploads().connect(**options)
 
 
 def _spark(parts: ParseResult, options: dict[str, str]) -> ibis.BaseBackend:
