@@ -45,13 +45,13 @@ def truth() -> str:
 
     converted = conversion(_ORDERS_PER_WINDOW * (1 + _TRUE_LIFT)) / conversion(_ORDERS_PER_WINDOW) - 1
     return (
-        f"This experiment is simulated. On every device, the true lift of green is {_TRUE_LIFT:+.1%} for orders "
-        f"and revenue, {converted:+.1%} for converted, and 0% for order_value."
+        f"This experiment is simulated. On every device, the true lift of green is {_TRUE_LIFT:+.1%} for "
+        f"orders and revenue, {converted:+.1%} for converted, and 0% for order_value."
     )
 
 
 def create(folder: Path) -> Path:
-    """Write the data and the spec, and return the spec's path. A folder that holds other work is left alone."""
+    """Write the data and the spec, and return the spec's path. A folder with other work is left alone."""
     candidates = (folder if i == 1 else Path(f"{folder.absolute()}-{i}") for i in itertools.count(1))
     try:
         folder = next(filter(_is_free, candidates))

@@ -1,5 +1,6 @@
 """The few Ibis operations that Ibis lacks, and their rules in its SQL compiler."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,9 +19,66 @@ STEP_PREFIX = "sq_"
 """Keeps the name of a step from hiding a user's table."""
 
 
+class _Opaque:
+    """Keeps Ibis from walking into a table, and so from rebuilding it in each pass of its compiler."""
+
+    _made = itertools.count()
+
+    def __init__(self, table: ir.Table) -> None:
+        self.op, self.age = table.op(), next(self._made)
+
+
+class SeqsqlStep(ops.Relation):
+    name: str
+    schema: Schema
+    body: _Opaque
+    values = FrozenOrderedDict()
+
+
 def step(name: str, table: ir.Table) -> ir.Table:
-    """Make `table` a named step of the query. Ibis does not merge a step into the next."""
-    return table.alias(STEP_PREFIX + name)
+    """Make `table` a named step. A query that has steps must be `assembled` before Ibis compiles it."""
+    return SeqsqlStep(STEP_PREFIX + name, table.schema(), _Opaque(table)).to_expr()
+
+
+class SeqsqlQuery(ops.Relation):
+    schema: Schema
+    body: _Opaque
+    steps: VarTuple[SeqsqlStep]
+    sources: VarTuple[ops.Relation]
+    """In plain view, so that the backend finds the memtables and functions that they need."""
+    values = FrozenOrderedDict()
+
+
+def assembled(table: ir.Table) -> ir.Table:
+    """`table`, with its steps as its WITH clause."""
+    steps, sources, pending = set[SeqsqlStep](), list[ops.Relation](), [table.op()]
+    while pending:
+        for node in pending.pop().find((SeqsqlStep, SeqsqlPick)):
+            if isinstance(node, SeqsqlPick):
+                sources += [] if isinstance(node.parent, ops.SQLQueryResult) else [node.parent]
+            elif node not in steps:
+                steps.add(node)
+                pending.append(node.body.op)
+    if not steps:
+        return table
+    ordered = sorted(steps, key=lambda node: node.body.age)
+    return SeqsqlQuery(table.schema(), _Opaque(table), ordered, sources).to_expr()
+
+
+def _visit_step(compiler: SQLGlotCompiler, op: Any, **_: Any) -> sge.Table:
+    return sg.table(op.name, quoted=compiler.quoted)
+
+
+def _visit_query(compiler: SQLGlotCompiler, op: Any, **_: Any) -> sge.Select:
+    def compiled(body: _Opaque) -> sge.Select:
+        return SQLGlotCompiler.to_sqlglot(compiler, body.op.to_expr())
+
+    query = compiled(op.body)
+    for node in op.steps:
+        query = query.with_(
+            sg.to_identifier(node.name, quoted=compiler.quoted), compiled(node.body), copy=False
+        )
+    return query
 
 
 class SeqsqlCall(ops.Value):
@@ -94,7 +152,7 @@ class SeqsqlMultiplied(ops.Relation):
 
 
 def multiplied(parent: ir.Table, last: str, name: str, template: str, join: str | None) -> ir.Table:
-    """The rows that a set-returning function makes. Ibis's own `unnest` is long, and needs UDFs on Snowflake."""
+    """The rows that a set-returning function makes. Ibis's `unnest` is long, and differs by engine."""
     return SeqsqlMultiplied(parent.op(), last, name, template, join).to_expr()
 
 
@@ -132,6 +190,8 @@ def _visit_pick(
     return sg.select(*columns).from_(parent).where(condition and condition.copy(), copy=False)
 
 
+SQLGlotCompiler.visit_SeqsqlStep = _visit_step
+SQLGlotCompiler.visit_SeqsqlQuery = _visit_query
 SQLGlotCompiler.visit_SeqsqlCall = SQLGlotCompiler.visit_SeqsqlAggregate = _visit_call
 SQLGlotCompiler.visit_SeqsqlNumbers = _visit_numbers
 SQLGlotCompiler.visit_SeqsqlMultiplied = _visit_multiplied

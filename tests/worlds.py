@@ -16,6 +16,8 @@ TIME_TYPES = {"local": pa.timestamp("us"), "instant": pa.timestamp("us", "UTC"),
 DAY, HOUR = dt.timedelta(days=1), dt.timedelta(hours=1)
 SPRING, AUTUMN = dt.datetime(2025, 3, 6), dt.datetime(2025, 10, 30)
 
+SEGMENTS = ["country", "device", "plan", "source", "age"]
+
 COLUMN_METRICS = {
     "score": {"column": "score"},
     "flag": {"column": "flag", "missing": "zero", "better": "lower", "margin": 0.5},
@@ -93,6 +95,7 @@ def tables(seed, units, *, ids=True, kinds=("local",) * 3, origin=SPRING, arms=(
                 "time": rng.choice([first, time()]) if repeat else first,
                 "country": rng.choice(["US", "US", "US", "NA", " NA", "", None]),
                 "device": rng.choice(["01", "1"]),
+                **{name: rng.choice("xy") for name in ("plan", "source", "age")},
                 "score": rng.choice([prior / 2 + rng.randrange(16) / 4 + 6 * (arm == arms[1])] * 12 + [None, math.nan, math.inf]),
                 "prior": rng.choice([prior] * 5 + [None]),
                 "flag": rng.choice([True, True, False, None]),
@@ -114,7 +117,7 @@ def tables(seed, units, *, ids=True, kinds=("local",) * 3, origin=SPRING, arms=(
             return table.drop_columns("time")
         return table.set_column(1, "time", table["time"].cast(TIME_TYPES[kind], safe=False))
 
-    types = dict.fromkeys(["arm", "country", "device"], pa.string())
+    types = dict.fromkeys(["arm", *SEGMENTS], pa.string())
     types |= {"score": pa.float64(), "prior": pa.int64(), "flag": pa.bool_()}
     found = {"exposures": arrow(exposures, kinds[0], types)}
     if not ids:
@@ -142,7 +145,7 @@ def worlds(draw, *, events, metrics=None, timed=None):
     spec = {"control": "a", "min_units": rng.choice([2, 3, 6]), "alpha": rng.choice([0.05, 0.3])}
     spec |= rng.choice([{"rho2": 0.5}, {"rho2": 0.5}, {"tune_for": 20}, {}])
     spec |= rng.choice([{}, {}, {"correction": "none"}, {"arms": {"a": 0.5, "b": 0.25, "d": 0.25}}])
-    spec["segments"] = rng.sample(["country", "device"], rng.randrange(3))
+    spec["segments"] = rng.sample(SEGMENTS, rng.choice([0, 1, 1, 2, 5]))
     if timed:
         spec |= {"bucket": rng.choice(["hour", "day", "day", "week", "month"])}
         spec |= {"timezone": rng.choice(["UTC", "America/New_York", "America/New_York", "Asia/Kolkata"])}

@@ -102,10 +102,8 @@ def run(spec: SpecFile, as_of: AsOf = None, connect: Connect = None, **options: 
     if dry_run:
         with opened(experiment, as_of, connect, **writing) as job:
             size = job.bytes_to_scan()
-        over = experiment.max_bytes and size > experiment.max_bytes
-        print(
-            f"{size} bytes ({size / 2**30:,.2f} GiB) would be scanned{', more than max_bytes' if over else ''}."
-        )
+        over = ", more than max_bytes" if size > (experiment.max_bytes or size) else ""
+        print(f"{size} bytes ({size / 2**30:,.2f} GiB) would be scanned{over}.")
         return
     files = [str(spec.parent / source.file) for source in experiment.sources if source.file]
     deliver(

@@ -107,7 +107,8 @@ def health(tallies: pa.Table, experiment: Experiment, *, all_events_read: bool =
         if not found["events_matched"][events] and not found["events_no_amount"][events]:
             warnings.insert(
                 0,
-                f"No event in {quoted(events)} matches any unit, so its metrics are all 0. Check the id columns and the dates.",
+                f"No event in {quoted(events)} matches any unit, so its metrics are all 0. "
+                "Check the id columns and the dates.",
             )
     return Health(counts, warnings, units)
 

@@ -21,7 +21,7 @@ class _Step(NamedTuple):
 
 
 class SqlFrame:
-    """Formulas are written over placeholders. `table` then builds the steps, each with only what is needed."""
+    """Formulas are written over placeholders. `table` builds the steps, each with only what is needed."""
 
     def __init__(self, grid: ir.Table, metrics: Sequence[str]) -> None:
         self._grid, self._metrics = grid, list(metrics)

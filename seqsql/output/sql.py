@@ -7,6 +7,7 @@ from sqlglot.errors import UnsupportedError
 
 from seqsql.errors import InputError
 from seqsql.finalizer.in_sql import moment_rows, result_rows
+from seqsql.nodes import assembled
 from seqsql.output.sql_layout import annotate, laid_out
 from seqsql.query.build import moments_query
 from seqsql.query.dialects import DIALECTS
@@ -57,7 +58,7 @@ def compiled(
     if upper_case:
         table = table.rename(str.upper)
     compiler = compiler_of(target)
-    query = compiler.to_sqlglot(table)
+    query = compiler.to_sqlglot(assembled(table))
     DIALECTS[target].separate_steps(query)
     annotate(query)
     try:

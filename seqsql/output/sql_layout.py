@@ -21,7 +21,7 @@ _REMARKS = {
     "crossed": "A row for each cell, part and segment.",
     "moments": "Count, mean and variance of the units that enter in each bucket.",
     "numbered": "From here to the grid, buckets and arms without units get empty rows.",
-    "running_counts": "Moments so far, summed as deviations from the first mean so that nothing large is squared.",
+    "running_counts": "Moments so far, as deviations from the first mean so that nothing large is squared.",
     "cumulative": "Rounding error is not variance.",
     "ratios": "Ratio metrics, linearized.",
     "covariate_mean": "CUPED, with one slope pooled within arms.",
@@ -37,6 +37,7 @@ _REMARKS = {
 def laid_out(query: sge.Select, dialect: Any, *, bare_columns: bool) -> str:
     """`bare_columns` drops the table from column names, where an alias cannot hide a column."""
     generator = dialect().generator(unsupported_level=ErrorLevel.RAISE)
+    query = query.copy()  # Ibis uses one node in several places, and a change must reach only one.
     for node in query.walk():  # Ibis leaves some children in tuples, which sqlglot does not walk into.
         for key, children in list(node.args.items()):
             if isinstance(children, tuple):
@@ -46,11 +47,8 @@ def laid_out(query: sge.Select, dialect: Any, *, bare_columns: bool) -> str:
             case.set("default", None)
     for window in query.find_all(sge.Window):
         spec = window.args.get("spec")
-        if (
-            spec
-            and not window.args.get("order")
-            and spec.args.get("start") == spec.args.get("end") == "UNBOUNDED"
-        ):
+        is_whole = spec and spec.args.get("start") == spec.args.get("end") == "UNBOUNDED"
+        if is_whole and (not window.args.get("order") or isinstance(window.this, sge.RowNumber)):
             window.set("spec", None)
     ours = [select for select in query.find_all(sge.Select) if _source_alias(select)]
     for select in ours:

@@ -65,9 +65,10 @@ def read_aggregated(
         raise InputError(f"{opened.place} has no rows")
 
     rows = fetched.to_pandas(date_as_object=False)
-    _Checker(rows, opened.place).check(values)
-    warnings += _mode_warnings(rows, cumulative)
-    if settings.arms and (unlisted := sorted(set(rows.arm) - set(settings.arms))):
+    checker = _Checker(rows, opened.place)
+    checker.check(values)
+    warnings += _mode_warnings(checker.changes_in_n(), cumulative)
+    if settings.arms and (unlisted := sorted(set(rows.arm.unique()) - set(settings.arms))):
         raise InputError(f"{opened.place} has the arm {listed(unlisted)}, which is not in the planned split")
     if settings.method == "ipw" and "kind" in rows and (rows.kind != "mean").any():
         raise InputError("ratio and CUPED metrics need method: centered")
@@ -109,34 +110,36 @@ class _Checker:
             self.refuse(~rows.kind.isin(_KINDS), f"needs a kind, one of {', '.join(_KINDS)}")
         for name in values[3:]:
             self.refuse(rows[name].isna(), f"has no {name}")
-        self.refuse(
-            rows.duplicated(self.keys),
-            "appears twice; add the column that tells the two apart, as metric, segment or bucket",
-        )
 
-    def refuse(self, faulty: pd.Series, problem: str) -> None:
+    def changes_in_n(self) -> np.ndarray:
+        """From each bucket to the next of the same arm and series. A key that repeats is refused."""
+        rows = self.rows
+        line = rows.groupby([key for key in self.keys if key != "bucket"], sort=False).ngroup().to_numpy()
+        bucket = pd.factorize(rows.bucket, sort=True)[0] + 1 if "bucket" in rows else np.zeros_like(line)
+        place = line * (bucket.max() + 1) + bucket
+        order = np.argsort(place)
+        repeats = np.zeros(len(rows), bool)
+        repeats[order[1:]] = np.diff(place[order]) == 0
+        self.refuse(repeats, "appears twice; add the metric, segment or bucket that tells the two apart")
+        return np.diff(rows.n.to_numpy()[order])[np.diff(line[order]) == 0]
+
+    def refuse(self, faulty: Any, problem: str) -> None:
         if faulty.any():
-            at = int(np.argmax(faulty.to_numpy()))
+            at = int(np.argmax(faulty))
             row = self.rows.iloc[at]
             keys = ", ".join(f"{key} {quoted(row[key])}" for key in self.keys if pd.notna(row[key]))
             raise InputError(f"data row {at + 1:,} of {self.place}{f' ({keys})' if keys else ''} {problem}")
 
 
-def _mode_warnings(rows: pd.DataFrame, cumulative: bool) -> list[str]:
-    """Cumulative rows read as per bucket count every unit many times, and give bounds that are far too tight."""
-    if "bucket" not in rows:
-        return []
-    lines = [name for name in KEYS if name in rows and name != "bucket"]
-    changes = rows.sort_values("bucket").groupby(lines, sort=False).n.diff().dropna()
+def _mode_warnings(changes: np.ndarray, cumulative: bool) -> list[str]:
+    """Cumulative rows read as per bucket count every unit many times, and give far too tight bounds."""
     falls = int((changes < 0).sum())
     if cumulative and falls:
-        return [
-            f"n falls from one bucket to the next in {counted(falls, 'row')}. Are the rows really cumulative?"
-        ]
+        return [f"n falls from one bucket to the next in {counted(falls, 'row')}. Are the rows cumulative?"]
     if not cumulative and len(changes) >= 4 and (changes > 0).mean() > 0.8 and falls <= 0.02 * len(changes):
         return [
-            "n rises from bucket to bucket, as totals so far do. The rows were read as each bucket's new units; "
-            "if they are totals, these results are wrong: use --cumulative."
+            "n rises from bucket to bucket, as totals so far do. The rows were read as each bucket's new "
+            "units; if they are totals, these results are wrong: use --cumulative."
         ]
     return []
 

@@ -127,6 +127,8 @@ def _summed(
         for k in measures
     }
     totals |= {name: when(seen.event_kind == kind, 1).count() for name, kind in events.kinds.items()}
+    if counts is not None:  # Half the width; DuckDB fails if a count does not fit.
+        totals |= {name: totals[name].cast("uint32") for name in events.kinds}
     if growing := [condition for k, condition in inside.items() if measures[k].grows]:
         is_later = ibis.or_(*growing) & (seen.event_bucket > seen.first_bucket)
         bucket = ibis.ifelse(is_later, seen.event_bucket, seen.first_bucket)

@@ -7,11 +7,14 @@ import ibis
 import ibis.expr.types as ir
 
 from seqsql.moments import MEANS, MISSING, SPREADS, growth
-from seqsql.nodes import step
+from seqsql.nodes import numbers, step
 from seqsql.query.columns import arm_label, label, when
 from seqsql.query.times import Timeline
 from seqsql.query.units import Status, is_counted, label_columns, status_of
 from seqsql.spec.metrics import Recipe
+
+# Grouped by many segment columns at once, there would be nearly a cell for each unit.
+_MOST_TOGETHER, _BATCH = 4, 3
 
 TOO_MANY_VALUES = "seqsql: too many values in segment "
 """Followed by the segment's number, in the engine's error where the engine itself refuses."""
@@ -22,13 +25,19 @@ class Cells(NamedTuple):
     """Columns: status, size, labels, the buckets, the events' tallies, and m<i>_<moment> for metric i."""
     buckets: dict[dt.timedelta | None, str]
     """The column of the bucket in which units enter, by window; None is exposure. NULL while it is open."""
+    batches: list[int]
+    """For each segment, the value of the column `batch` in its cells; all 0 where there is no such column."""
     checked: bool
     """Whether the query already refuses a segment column with too many values."""
 
 
 def cells(units: ir.Table, timeline: Timeline, *, guarded: bool) -> Cells:
     experiment, dialect = timeline.experiment, timeline.dialect
-    keys = {name: units[name] for name in ("status", *label_columns(units))}
+    batches = [0] * len(experiment.segments)
+    if len(batches) > _MOST_TOGETHER:
+        batches = [i // _BATCH for i in range(len(batches))]
+        units = step("batched", _batched(units, batches))
+    keys = {name: units[name] for name in ("status", "batch", *label_columns(units)) if name in units.columns}
     buckets: dict[dt.timedelta | None, str] = {}
     if experiment.units.time:
         for window in dict.fromkeys([None, *(metric.window for metric in experiment.recipes)]):
@@ -59,11 +68,21 @@ def cells(units: ir.Table, timeline: Timeline, *, guarded: bool) -> Cells:
     checks = []
     for i in range(len(experiment.segments)):
         values = columns[f"segment_{i}"] = columns[f"segment_{i}"].fill_null(MISSING)
+        values = when(grouped.batch == batches[i], values) if any(batches) else values
         check = dialect.at_most_distinct(values, experiment.max_segment_values, f"{TOO_MANY_VALUES}{i}")
         checks += [check] if guarded and check is not None else []
     if checks:
         columns["size"] = when(ibis.and_(*checks), columns["size"])
-    return Cells(step("labelled_cells", grouped.select(**columns)), buckets, bool(checks))
+    return Cells(step("labelled_cells", grouped.select(**columns)), buckets, batches, bool(checks))
+
+
+def _batched(units: ir.Table, batches: list[int]) -> ir.Table:
+    """Each unit once for every batch of segment columns, with the other batches' columns NULL."""
+    rows = units.cross_join(numbers("batch", max(batches) + 1))
+    segments = {
+        f"segment_{i}": when(rows.batch == batch, rows[f"segment_{i}"]) for i, batch in enumerate(batches)
+    }
+    return rows.select(*(name for name in rows.columns if name not in segments), **segments)
 
 
 def _entry_bucket(units: ir.Table, timeline: Timeline, window: dt.timedelta | None) -> ir.Column:

@@ -42,6 +42,10 @@ class Dialect:
         """As text without surrounding spaces, which sorts by code point."""
         return x.cast(dt.string).strip()
 
+    def comparable(self, text: ir.Column) -> ir.Column:
+        """Whatever tells two labels apart most cheaply."""
+        return text
+
     def at_most_distinct(self, x: ir.Column, most: int, message: str) -> ir.Column | None:
         """True, or a failure of the query with `message`; None where that is not cheap."""
         return None
@@ -167,6 +171,9 @@ class DuckDB(Templated):
     def separate_steps(self, query: sge.Select) -> None:
         # Pushing the finalizer's filters down into the joins can take the optimizer many seconds.
         next(cte for cte in query.ctes if cte.alias == STEP_PREFIX + "moments").set("materialized", True)
+
+    def comparable(self, text: ir.Column) -> ir.Column:
+        return call("HASH({0})", dt.uint64, text)
 
     def at_most_distinct(self, x: ir.Column, most: int, message: str) -> ir.Column:
         template = "CASE WHEN COUNT(DISTINCT {0}) OVER () > {1} THEN ERROR({2}) ELSE TRUE END"

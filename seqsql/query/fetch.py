@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from seqsql.errors import EngineError, InputError
 from seqsql.moments import ALL, too_many_rows
-from seqsql.nodes import step
+from seqsql.nodes import assembled, step
 from seqsql.query.build import Query
 from seqsql.query.cells import TOO_MANY_VALUES
 from seqsql.query.columns import dense_rank, when
@@ -68,7 +68,7 @@ def limited(query: Query, experiment: Experiment) -> ir.Table:
             *names, excess=ibis.cases(*reasons, else_=0), position=ibis.row_number().over(order_by="part")
         ),
     )
-    return table.filter((table.excess == 0) | (table.position == 0)).select(*names, "excess")
+    return assembled(table.filter((table.excess == 0) | (table.position == 0)).select(*names, "excess"))
 
 
 def _refuse_segment(experiment: Experiment, index: int) -> NoReturn:

@@ -1,4 +1,4 @@
-"""Roll cells up into moments: a row per metric, segment value, bucket and arm, and the tallies beside them."""
+"""Roll cells up into moments, a row per metric, segment value, bucket and arm; and into tallies."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -28,7 +28,7 @@ STATUS = Part(None, "status")
 
 
 def rolled_up(cells: Cells, experiment: Experiment, *, tallies: bool) -> tuple[ir.Table, list[Part]]:
-    """Columns: experiment if there are several, part, segment (0 for all), segment_value, bucket, arm, values."""
+    """Columns: part, segment (0 for all), segment_value, arm, the values; experiment and bucket if any."""
     metrics = experiment.recipes
     names = value_columns(
         paired=any(metric.x for metric in metrics), growing=any(metric.grows for metric in metrics)
@@ -100,7 +100,10 @@ def _unpivoted(
             ).fill_null(0)
         elif name in names:
             columns[name] = as_float(0)
-    crossed = step("crossed", table.cross_join(layout).select(counted=is_counted(table.status), **columns))
+    pairs = table.cross_join(layout)
+    if any(cells.batches):
+        pairs = table.join(layout, table.batch == _by(segment, dict(enumerate(cells.batches, 1)), 0))
+    crossed = step("crossed", pairs.select(counted=is_counted(table.status), **columns))
 
     wanted = crossed.counted
     if len(cells.buckets) > 1:

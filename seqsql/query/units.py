@@ -7,6 +7,7 @@ import ibis.expr.types as ir
 
 from seqsql.nodes import step
 from seqsql.query.columns import arm_label, capped, identifier, label, number
+from seqsql.query.dialects import Dialect
 from seqsql.query.times import Timeline
 from seqsql.sources.tables import Tables
 
@@ -70,7 +71,7 @@ def units(tables: Tables, timeline: Timeline, *, for_python: bool) -> ir.Table:
     rows = step("rows", source.select(status=status_of(reasons, Status.COUNTED.value), **columns))
     if not experiment.units.id:
         return rows
-    return _first_exposures(rows, ties_apart=for_python and dialect.KEEPS_STEPS)
+    return _first_exposures(rows, dialect, ties_apart=for_python and dialect.KEEPS_STEPS)
 
 
 def label_columns(table: ir.Table) -> list[str]:
@@ -83,12 +84,12 @@ def status_of(reasons: list[tuple[ir.Column, Status]], otherwise: ir.Column | in
     return ibis.cases(*((condition, status.value) for condition, status in reasons), else_=otherwise)
 
 
-def _first_exposures(rows: ir.Table, *, ties_apart: bool) -> ir.Table:
+def _first_exposures(rows: ir.Table, dialect: Dialect, *, ties_apart: bool) -> ir.Table:
     """Rows that tie for a unit's first instant give each column's smallest value, whatever their order."""
     keys = [name for name in ("experiment", "id", "status") if name in rows.columns]
     attributes = [name for name in rows.columns if name not in (*keys, "time")]
     if "time" in rows.columns:
-        grouped = _earliest(rows, keys, attributes, ties_apart=ties_apart)
+        grouped = _earliest(rows, keys, attributes, dialect, ties_apart=ties_apart)
     else:
         grouped = rows.aggregate(by=keys, size=rows.count(), **_extremes(rows, attributes))
     grouped = step("first_rows", grouped)
@@ -111,14 +112,14 @@ def _first_exposures(rows: ir.Table, *, ties_apart: bool) -> ir.Table:
     )
 
 
-def _earliest(rows: ir.Table, keys: list[str], attributes: list[str], *, ties_apart: bool) -> ir.Table:
+def _earliest(
+    rows: ir.Table, keys: list[str], attributes: list[str], dialect: Dialect, *, ties_apart: bool
+) -> ir.Table:
     """`ties_apart` groups only the few rows that tie, which is faster but refers to the rows twice."""
     # Without an order, DuckDB turns a window into a self-join, and scans the table twice.
     unit = ibis.window(group_by=keys, order_by="time", preceding=None, following=None)
-    facts = {
-        "size": rows.count().over(unit),
-        "several_arms": rows.arm.min().over(unit) != rows.arm.max().over(unit),
-    }
+    arm = dialect.comparable(rows.arm)
+    facts = {"size": rows.count().over(unit), "several_arms": arm.min().over(unit) != arm.max().over(unit)}
     marks = {"first_time": rows.time.min().over(unit)}
     if ties_apart:
         marks["ties"] = rows.count().over(ibis.window(group_by=keys, order_by="time", range=(None, 0)))

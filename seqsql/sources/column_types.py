@@ -41,6 +41,6 @@ def declared_type(text: str, home: str | None, place: str) -> dt.DataType:
             if not (dtype := parse(text)).is_unknown():
                 return dtype
     raise InputError(
-        f"{inert(place)}: no type {quoted(text)}; use string, int64, float64, decimal, boolean, date, timestamp "
-        "or timestamptz"
+        f"{inert(place)}: no type {quoted(text)}; use string, int64, float64, decimal, boolean, date, "
+        "timestamp or timestamptz"
     )

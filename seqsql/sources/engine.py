@@ -47,7 +47,7 @@ class Engine:
         return found.table
 
     def find_table(self, name: TableName) -> Found | None:
-        """The table, whose name may differ in case: Snowflake stores names in upper case, PostgreSQL in lower."""
+        """Its name may differ in case: Snowflake stores names in upper case, PostgreSQL in lower."""
         with self.errors():
             for spelling in name.spellings():
                 if found := self._open(spelling):

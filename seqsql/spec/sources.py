@@ -26,7 +26,7 @@ def _path(value: Any) -> Any:
 
 class Source(FileOptions):
     table: Annotated[Any, WithJsonSchema({"type": "string"})] = None
-    """A table of the connection: name, schema.name or catalog.schema.name. From Python, also a table object."""
+    """Of the connection: name, schema.name or catalog.schema.name. From Python, also a table object."""
     file: Annotated[str, BeforeValidator(_path)] | None = None
     """A file or glob, relative to the spec."""
     sql: str | None = None

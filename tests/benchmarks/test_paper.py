@@ -32,9 +32,9 @@ def test_adaptive_looks_stop_when_a_separate_simulation_does():
     assert np.quantile(sizes, 0.8) == pytest.approx(50_700, rel=0.04)
 
 
-def test_the_warnings_cover_the_false_positives_of_a_sparse_ratio():
+def test_a_sparse_ratio_holds_its_level():
     (cell,) = validity.cells("ratio, 0.5% buy", (50, 50), [0], 300)
-    assert cell["effect_missed"] > 0.2 and cell["missed_unwarned"] < 0.05
+    assert 0 < cell["effect_missed"] < 0.05
     assert cell["warned_at_end"] == 0
 
 

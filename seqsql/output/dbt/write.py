@@ -23,7 +23,7 @@ _ADAPTERS = {"pyspark": ["spark", "databricks"], "databricks": ["spark", "databr
 _MODEL = """\
 {{{{ config(materialized='table') }}}}
 {{% if execute and target.type not in {adapters} %}}
-  {{{{ exceptions.raise_compiler_error("This model is {adapters[0]} SQL. Run seqsql dbt again with --dialect " ~ target.type) }}}}
+  {{{{ exceptions.raise_compiler_error("Run seqsql dbt again, with --dialect " ~ target.type) }}}}
 {{% endif %}}
 
 {sql}"""

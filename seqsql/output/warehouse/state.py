@@ -68,7 +68,8 @@ class State:
         runs = self._stored.filter(pc.equal(self._stored["tally"], "run")).to_pylist()
         if any(run["format_version"] > FORMAT_VERSION for run in runs):
             raise InputError(
-                f"table {quoted(self._table.name)} was written by a newer seqsql; upgrade, or use --full-refresh"
+                f"table {quoted(self._table.name)} was written by a newer seqsql; upgrade, or use "
+                "--full-refresh"
             )
         reason = None
         if not runs:
@@ -82,7 +83,8 @@ class State:
             return None
         if growing := [metric.name for metric in experiment.recipes if metric.grows]:
             self.warnings.append(
-                f"Recomputed from the start, as a metric without a window cannot be incremental: {listed(growing)}."
+                f"Recomputed from the start, as a metric without a window cannot be incremental: "
+                f"{listed(growing)}."
             )
         last = min(dt.datetime.fromisoformat(runs[0]["as_of"]), self._complete_until)
         return _bucket_start(last - experiment.lookback, experiment)
@@ -123,8 +125,8 @@ class State:
             late = _units(fresh.tallies.filter(is_old(fresh.tallies))) - _units(tallies)
             if late and len(kept):
                 self.warnings.append(
-                    f"The exposures from before the lookback have changed by {counted(late, 'unit')} since the "
-                    "last run. Metrics with a window may not reflect that; run once with --full-refresh."
+                    f"The exposures from before the lookback have changed by {counted(late, 'unit')} since "
+                    "the last run. Metrics with a window may not reflect that; run once with --full-refresh."
                 )
             tallies = fresh.tallies
         else:

@@ -69,7 +69,7 @@ class Replacement:
         return sge.Literal.string(str(value)).sql(self.backend.dialect)
 
     def inserts(self) -> Iterator[str]:
-        """For engines without a bulk load. Floats travel as text: as literals they would be decimals first."""
+        """For engines without a bulk load. Floats travel as text: as literals they would be decimals."""
         casts = ", ".join(f"CAST(c{i} AS {name})" for i, name in enumerate(self.types))
         names = ", ".join(f"c{i}" for i in range(len(self.types)))
         for batch in self.rows.to_batches(_ROWS_PER_INSERT):

@@ -120,7 +120,7 @@ def _databricks(change: Replacement) -> None:
 
 
 def _spark(change: Replacement) -> None:
-    """Plain Spark tables have no DELETE. A dynamic overwrite swaps partitions in only once they are written."""
+    """Plain Spark tables have no DELETE. A dynamic overwrite swaps partitions in once they are written."""
     session, key = change.backend._session, change.columns[0]
     session.sql(
         f"{change.create} USING {session.conf.get('spark.sql.sources.default')} PARTITIONED BY ({key})"
@@ -174,8 +174,8 @@ def _clickhouse(change: Replacement) -> None:
 def _require_partitioned(change: Replacement, partitions: list[str]) -> None:
     if [name.lower() for name in partitions] != ["experiment"]:
         raise InputError(
-            f"table {quoted(change.name)} is not partitioned by experiment, so one experiment's rows cannot be "
-            "replaced safely; write to a new table"
+            f"table {quoted(change.name)} is not partitioned by experiment, so one experiment's rows cannot "
+            "be replaced safely; write to a new table"
         )
 
 

@@ -1,0 +1,205 @@
+"""The workloads on DuckDB. Each yields lines of the form (work, figure)."""
+
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import ibis
+
+import seqsql
+from benchmarks.speed import tables
+from benchmarks.speed.measure import Setup, check, medians, process_peak, python_peak, ratio, watched
+from benchmarks.speed.tables import METRICS, SEGMENTS
+
+Lines = Iterator[tuple[str, str]]
+MILLION = 1_000_000
+COLUMNS = {name: name for name in METRICS}
+TO_DATE = {"events": "events", "aggregate": "sum", "column": "amount"}
+
+
+def database(setup: Setup, sql: str, name: str = "bench", **config: Any) -> Any:
+    """Built by another process, so that building does not count towards this one's peak memory."""
+    path = setup.folder / f"{name}.duckdb"
+    build = "import duckdb, sys; duckdb.connect(sys.argv[1]).execute(sys.argv[2])"
+    subprocess.run([sys.executable, "-c", build, path, "set enable_progress_bar = false;" + sql], check=True)
+    con = ibis.duckdb.connect(path, **config)
+    con.raw_sql("SET enable_progress_bar = false")
+    return con
+
+
+def analysis(table: Any, segments: Sequence[str] = SEGMENTS, **options: Any) -> Callable[[], seqsql.Result]:
+    keys = {"arm": "arm", "control": "control", "metrics": METRICS, "time": "ts", "segments": segments}
+    return lambda: seqsql.analyze(table, **keys, **options)
+
+
+def event_run(con: Any, metrics: dict[str, Any], **options: Any) -> Callable[[], seqsql.Result]:
+    spec = {
+        "units": {"table": "exposures", "id": "user_id", "arm": "arm", "time": "ts"},
+        "control": "control",
+        "segments": SEGMENTS,
+        "events": {"events": {"table": "events", "id": "user_id", "time": "ts"}},
+        "metrics": metrics,
+    }
+    return lambda: seqsql.run(spec, connection=con, **options)
+
+
+def query(con: Any, sql: str) -> Callable[[], object]:
+    return lambda: con.con.sql(sql).to_arrow_table()
+
+
+def _units(
+    setup: Setup, rows: int, *, segments: Sequence[str] = SEGMENTS, bucket: str = "day", **table: Any
+) -> str:
+    con = database(setup, "create table units as " + tables.units(setup.rows(rows), **table))
+    ours = analysis("units", segments, connection=con, bucket=bucket)
+    with watched(con, setup.folder) as traffic:
+        result = ours()
+    memory = process_peak()
+    check(result, con.con, "units", COLUMNS, segments)
+    mine, floor = medians(setup.repeats, ours, query(con, tables.units_floor("units", segments, bucket)))
+    return f"{ratio(mine, floor)}; {traffic.fetched:,} rows fetched; {memory}; {python_peak(ours)}"
+
+
+def units(setup: Setup) -> Lines:
+    yield "10M units", _units(setup, 10 * MILLION)
+
+
+def units_100m(setup: Setup) -> Lines:
+    yield "100M units", _units(setup, 100 * MILLION)
+
+
+def tea_tasting(setup: Setup) -> Lines:
+    import tea_tasting as tt
+
+    con = database(setup, "create table units as " + tables.units(setup.rows(10 * MILLION)))
+    table, ours = con.table("units"), analysis("units", connection=con)
+    experiment = tt.Experiment({name: tt.Mean(name) for name in METRICS}, variant="arm")
+    slices = {("(all)", "(all)"): table}
+    for name in SEGMENTS:
+        slices |= {
+            (name, value): table.filter(table[name] == value) for value in table[name].execute().unique()
+        }
+
+    def theirs() -> dict[tuple[str, str], Any]:
+        return {
+            key: experiment.analyze(rows, control="control", all_variants=True)
+            for key, rows in slices.items()
+        }
+
+    answers = theirs()
+    for row in ours().latest().to_arrow().to_pylist():
+        answer = answers[row["segment"], row["segment_value"]]["control", row["arm"]][row["metric"]]
+        assert abs(answer.effect_size - row["effect"]) < 1e-9, row
+    ours_seconds, their_seconds = medians(setup.repeats, ours, theirs)
+    figure = (
+        f"{their_seconds / ours_seconds:.1f} x faster ({ours_seconds:.2f} s against {their_seconds:.2f} s)"
+    )
+    yield f"30 days, against the last day in tea-tasting {tt.__version__}", figure
+
+
+def _to_date(con: Any) -> tuple[Callable[[], seqsql.Result], str]:
+    ours = event_run(con, {"revenue": TO_DATE})
+    result, memory = ours(), process_peak()
+    check(result, con.con, tables.per_unit("sum(amount)"), {"revenue": "y"}, SEGMENTS)
+    return ours, memory
+
+
+def _events(setup: Setup, more: str = "") -> str:
+    con = database(setup, tables.exposures_and_events(setup.rows(10 * MILLION)) + more)
+    ours, memory = _to_date(con)
+    mine, floor = medians(setup.repeats, ours, query(con, tables.EVENTS_FLOOR))
+    return f"{ratio(mine, floor)}; {memory}; {python_peak(ours)}"
+
+
+def events(setup: Setup) -> Lines:
+    yield "2M exposures, 10M events, revenue to date", _events(setup)
+
+
+def events_10x(setup: Setup) -> Lines:
+    runs = []
+    for size in (10, 100):
+        con = database(
+            setup, tables.exposures_and_events(setup.rows(size * MILLION)), f"x{size}", memory_limit="4GB"
+        )
+        ours, memory = _to_date(con)
+        runs += medians(setup.repeats if size == 10 else 1, ours)
+        con.disconnect()
+    yield "Ten times those, in 4 GB", f"{ratio(runs[1], runs[0], 'at a tenth')}; {memory}"
+
+
+def many_metrics(setup: Setup) -> Lines:
+    con = database(setup, tables.exposures_and_events(setup.rows(10 * MILLION)))
+    kinds = [
+        {"aggregate": "sum", "column": "amount"},
+        {"aggregate": "count"},
+        {"aggregate": "any"},
+        {"aggregate": "count"},
+    ]
+    for label, window in (("with a 7-day window", {"window": "7d"}), ("to date", {})):
+        twenty = {
+            f"m{i}": {"events": "events", "where": f"amount >= {4 * i}", **kinds[i % 4], **window}
+            for i in range(20)
+        }
+        one, many = event_run(con, {"m0": twenty["m0"]}), event_run(con, twenty)
+        with watched(con, setup.folder) as traffic:
+            result = many()
+        within = "amount >= 64" + (" and e.ts < u.ts + interval 7 day" if window else "")
+        check(result, con.con, tables.per_unit("sum(amount)", within), {"m16": "y"}, SEGMENTS)
+        mine, single = medians(setup.repeats, many, one)
+        yield (
+            f"20 metrics against one, {label}",
+            f"{ratio(mine, single, 'one')}; {len(traffic.scans['events'])} scan; {process_peak()}",
+        )
+
+
+def incremental(setup: Setup) -> Lines:
+    con = database(setup, tables.exposures_and_events(setup.rows(10 * MILLION), days=90))
+    metrics, writing = {"revenue": TO_DATE | {"window": "7d"}}, {"write": "results", "incremental": True}
+    event_run(con, metrics, as_of="2026-03-31", **writing)()
+    read = []
+    for options in (writing, {}):
+        with watched(con, setup.folder) as traffic:
+            result = event_run(con, metrics, as_of="2026-04-01", **options)()
+        closed = tables.per_unit("sum(amount)", "e.ts < u.ts + interval 7 day") + " where ts < '2026-03-25'"
+        check(result, con.con, closed, {"revenue": "y"}, SEGMENTS)
+        read.append(sum(traffic.scans["events"]))
+    yield (
+        "Day 90, incremental against full",
+        f"{read[0] / read[1]:.1%} of the events read ({read[0]:,} of {read[1]:,})",
+    )
+
+
+def wide_segment(setup: Setup) -> Lines:
+    more = ", 's' || (hash(i::text) % 5000) as store"
+    yield "A segment with 5,000 values", _units(setup, 10 * MILLION, segments=["store"], more=more)
+
+
+def ten_segments(setup: Setup) -> Lines:
+    sizes = {f"s{size}": size for size in (2, 3, 4, 5, 8, 10, 12)}
+    more = "".join(f", 'v' || (hash(i || '{name}') % {size}) as {name}" for name, size in sizes.items())
+    yield "Ten segment columns", _units(setup, 10 * MILLION, segments=[*SEGMENTS, *sizes], more=more)
+
+
+def hours(setup: Setup) -> Lines:
+    yield "Hourly buckets for 90 days", _units(setup, 10 * MILLION, bucket="hour", days=90)
+
+
+def heavy_unit(setup: Setup) -> Lines:
+    rows = setup.rows(MILLION)
+    time = f"timestamp '2026-01-01' + to_seconds(i * 30 * 86400 // {rows})"
+    more = f"; insert into events select 0, {time}, 1 from range({rows}) t(i)"
+    yield "One unit with 1M more events", _events(setup, more)
+
+
+def csv(setup: Setup) -> Lines:
+    path = setup.folder / "units.csv"
+    con = database(setup, f"copy ({tables.units(setup.rows(19 * MILLION))}) to '{path}'")
+    ours = analysis(path)
+    result, memory = ours(), process_peak()
+    check(result, con.con, f"'{path}'", {"revenue": "revenue"}, SEGMENTS)
+    mine, floor = medians(setup.repeats, ours, query(con, tables.units_floor(f"'{path}'")))
+    yield (
+        f"A CSV file of {path.stat().st_size / 1e9:.1f} GB",
+        f"{ratio(mine, floor)}; {memory}; {python_peak(ours)}",
+    )

@@ -1,0 +1,93 @@
+import importlib.util
+import os
+import shutil
+from urllib.parse import quote
+
+import ibis
+import pytest
+
+from tests.engines import warehouses
+from tests.engines.servers import postgres as postgres_server
+from tests.helpers import database
+
+
+def require(present, what):
+    if not present:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            f"{what} is missing; make test-engines installs it"
+        )
+
+
+def require_module(name):
+    require(importlib.util.find_spec(name), name)
+
+
+@pytest.fixture(scope="session")
+def postgres_port():
+    require_module("psycopg")
+    require(postgres_server.programs(), "PostgreSQL")
+    with postgres_server.running() as port:
+        yield port
+
+
+@pytest.fixture(scope="session")
+def postgres_url(postgres_port):
+    return (
+        f"postgresql://seqsql:{quote(postgres_server.PASSWORD, safe='')}@127.0.0.1:{postgres_port}/postgres"
+    )
+
+
+@pytest.fixture(scope="session")
+def postgres(postgres_url):
+    con = ibis.connect(postgres_url)
+    yield warehouses.Postgres(con)
+    con.disconnect()
+
+
+@pytest.fixture(scope="session")
+def duckdb():
+    return warehouses.DuckDB(database())
+
+
+@pytest.fixture(scope="session")
+def snowflake():
+    require_module("fakesnow")
+    with warehouses.snowflake() as warehouse:
+        yield warehouse
+
+
+@pytest.fixture(scope="session")
+def spark():
+    require_module("pyspark")
+    require(shutil.which("java"), "Java")
+    with warehouses.spark() as warehouse:
+        yield warehouse
+
+
+@pytest.fixture(scope="session")
+def clickhouse():
+    require_module("chdb")
+    with warehouses.clickhouse() as warehouse:
+        yield warehouse
+
+
+@pytest.fixture(scope="session")
+def bigquery():
+    require_module("zetasql")
+    return warehouses.BigQuerySql()
+
+
+@pytest.fixture
+def warehouse(request):
+    """For `parametrize("warehouse", names, indirect=True)`."""
+    return request.getfixturevalue(request.param)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep an engine's tests in one worker, so that it starts once."""
+    for item in items:
+        for engine in ("spark", "bigquery", "snowflake", "clickhouse", "postgres"):
+            if "tests/engines" in item.nodeid and engine in item.nodeid:
+                item.add_marker(pytest.mark.xdist_group(engine))
+                break

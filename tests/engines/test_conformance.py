@@ -1,0 +1,170 @@
+"""One suite for every engine: the same rows as DuckDB, through the Python finalizer and through pure SQL."""
+
+import datetime as dt
+import decimal
+import functools
+import random
+
+import pyarrow as pa
+import pytest
+
+import seqsql
+from tests.helpers import assert_same, database, keyed
+from tests.worlds import AUTUMN, DAY, HOUR, METRICS, SPRING, World, tables, with_parts
+
+ENGINES = ["duckdb", "postgres", "spark", "clickhouse", "snowflake", "bigquery"]
+LOOSE = {"control": "a", "min_units": 3, "rho2": 0.1, "alpha": 0.5}
+
+
+def every_metric_kind():
+    spec = LOOSE | {"segments": ["country"], "timezone": "America/New_York", "metrics": with_parts(METRICS)}
+    world = World(tables(1, 60, kinds=("instant", "instant", "local")), spec)
+    return world.tables, world.full_spec, None
+
+
+def weeks_dates_and_a_planned_split():
+    spec = LOOSE | {"bucket": "week", "timezone": "Asia/Kolkata", "arms": {"a": 2, "b": 1, "never": 1}}
+    spec |= {"start": SPRING + 5 * HOUR, "end": SPRING + 16 * DAY, "segments": ["device", "country"]}
+    spec["metrics"] = with_parts(["converted", "revenue", "visited"])
+    world = World(tables(2, 70, kinds=("local", "date", "instant"), days=20), spec)
+    return world.tables, world.full_spec, SPRING + 17 * DAY + 6 * HOUR
+
+
+def hours_as_the_clocks_go_back():
+    spec = {"control": "b", "min_units": 2, "tune_for": 20, "method": "ipw", "alpha": 0.5, "bucket": "hour"}
+    spec |= {"timezone": "America/New_York", "start": AUTUMN + DAY, "metrics": with_parts(["score", "flag"])}
+    world = World(tables(3, 90, ids=False, kinds=["instant"], origin=AUTUMN), spec)
+    return world.tables, world.full_spec, None
+
+
+def several_experiments_by_month():
+    data = tables(4, 80, kinds=("date", "local"), days=70)
+    names = [random.Random(i).choice(["one", "one", "Two", None]) for i in range(len(data["exposures"]))]
+    data["exposures"] = data["exposures"].append_column("test", pa.array(names))
+    spec = World(data, LOOSE | {"bucket": "month", "metrics": with_parts(["capped", "spent"])}).full_spec
+    return data, spec | {"units": spec["units"] | {"experiment": "test", "where": "device <> 'x'"}}, None
+
+
+def awkward_names_and_degenerate_cells():
+    rng = random.Random(5)
+    control, other = 'it\'s \\ "A" 100%', "{{ b }} ; -- é\\'"
+    groups = ["01"] * 90 + ["NA"] * 60 + ["one", "Z", "a", "a"] + ["lonely"] * 5 + [None] * 12 + [""] * 3
+    arms = [control if group == "lonely" or i % 2 else other for i, group in enumerate(groups)]
+    table = pa.table({
+        "group": groups,
+        "select": arms,
+        "is new": [rng.choice([True, False, None]) for _ in groups],
+        "size": [rng.choice([1.0, 2.5, None]) for _ in groups],
+        "tier": [rng.randrange(2) for _ in groups],
+        "day": [dt.date(2025, 1, rng.choice([1, 2])) for _ in groups],
+        "Rev (usd)": pa.array([decimal.Decimal(rng.randrange(9999)) / 100 for _ in groups], pa.decimal128(20, 2)),
+        "n": [rng.randrange(2**61, 2**63) for _ in groups],
+        "negative": [rng.gauss(-10 if arm == control else -5, 0.05) for arm in arms],
+        "constant": [9.99] * len(groups),
+        "zero": [0 if arm == control else rng.randrange(3) for arm in arms],
+    })  # fmt: skip
+    units = {"table": "exposures", "arm": "select"}
+    metrics = {name: {"column": name} for name in ("Rev (usd)", "n", "negative", "constant", "zero")}
+    metrics["it's {% raw %}\\"] = {"numerator": "constant", "denominator": "zero"}
+    metrics["flat covariate"] = {"column": "negative", "cuped": "constant"}
+    spec = {"name": "a 'b' \\", "units": units, "control": control, "metrics": metrics, "min_units": 5}
+    return {"exposures": table}, spec | {"segments": ["group", "is new", "size", "tier", "day"]}, None
+
+
+CASES = [
+    every_metric_kind,
+    weeks_dates_and_a_planned_split,
+    hours_as_the_clocks_go_back,
+    several_experiments_by_month,
+    awkward_names_and_degenerate_cells,
+]
+
+
+@functools.cache
+def reference(case):
+    data, spec, as_of = case()
+    result = seqsql.run(spec, connection=database(**data), as_of=as_of)
+    assert any(row["lift_upper"] for row in result.to_arrow().to_pylist())
+    return data, spec, as_of, result
+
+
+def by_experiment(rows):
+    rows = rows.to_arrow().to_pylist() if hasattr(rows, "to_arrow") else rows
+    return keyed([row | {"metric": (row["experiment"], row["metric"])} for row in rows])
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("warehouse", ENGINES[1:], indirect=True)
+def test_through_the_python_finalizer(warehouse, case):
+    data, spec, as_of, expected = reference(case)
+    warehouse.load(**data)
+    result = seqsql.run(spec, connection=warehouse.con, as_of=as_of)
+    assert result.to_arrow().schema == expected.to_arrow().schema
+    assert_same(by_experiment(result), by_experiment(expected))
+    assert (result.counts, result.warnings) == (expected.counts, expected.warnings)
+
+
+@pytest.mark.filterwarnings("ignore:Events")
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("warehouse", ENGINES, indirect=True)
+def test_through_pure_sql(warehouse, case):
+    data, spec, as_of, expected = reference(case)
+    warehouse.load(**data)
+    sql = seqsql.compile(spec, dialect=warehouse.dialect, connection=warehouse.con, as_of=as_of)
+    with warehouse.other_session_zone():
+        rows = warehouse.select(sql)
+    assert list(rows[0]) == expected.to_arrow().column_names
+    assert_same(by_experiment(rows), by_experiment(expected))
+
+
+@pytest.mark.parametrize("warehouse", ENGINES, indirect=True)
+def test_a_mean_of_a_billion_keeps_its_small_variance(warehouse):
+    count = 2_000 if warehouse.dialect == "bigquery" else 100_000  # the evaluator is slow
+    day = [dt.date(2025, 1, 1 + i // 8 % 2) for i in range(count)]
+    small = [(i // 2 % 4 + i % 2) / 1024 for i in range(count)]  # exact at 1e9; b is 1/1024 above a
+    warehouse.load(
+        exposures=pa.table(
+            {"arm": ["a", "b"] * (count // 2), "day": day, "y": [1e9 + y for y in small], "small": small}
+        )
+    )
+    result = seqsql.analyze(
+        "exposures", connection=warehouse.con, arm="arm", control="a", time="day", metrics=["y", "small"]
+    )
+    large, small = result.latest().to_arrow().to_pylist()
+    assert large["effect"] == pytest.approx(1 / 1024, abs=3e-7)
+    widths = [row["effect_upper"] - row["effect_lower"] for row in (large, small)]
+    # The spread is a trillionth of the mean, where PostgreSQL's own VAR_POP is 2% off.
+    assert widths[0] == pytest.approx(widths[1], rel=0.02 if warehouse.dialect == "postgres" else 1e-3)
+
+
+# fakesnow cannot read hexadecimal numbers.
+@pytest.mark.parametrize("warehouse", ["postgres", "spark", "clickhouse", "bigquery"], indirect=True)
+def test_a_a_tests_draw_the_same_arms(warehouse):
+    world = World(tables(6, 60), LOOSE | {"metrics": with_parts(["score", "spent"])})
+    warehouse.load(**world.tables)
+    found, expected = (
+        seqsql.aa(world.full_spec, runs=12, connection=con).to_arrow().to_pylist()
+        for con in (warehouse.con, database(**world.tables))
+    )
+    assert found == expected
+
+
+@pytest.mark.parametrize("warehouse", ENGINES, indirect=True)
+def test_limits_hold_in_the_engine(warehouse):
+    warehouse.load(
+        exposures=pa.table(
+            {"arm": ["a"] * 20 + ["b"] * 20, "few": ["x"] * 40, "many": [*range(20)] * 2, "y": range(40)}
+        )
+    )
+    options = {
+        "connection": warehouse.con,
+        "arm": "arm",
+        "control": "a",
+        "metrics": "y",
+        "segments": ["few", "many"],
+    }
+    assert len(seqsql.analyze("exposures", max_segment_values=20, max_rows=22, **options)) == 22
+    with pytest.raises(seqsql.InputError, match='"many" has more than 19 values'):
+        seqsql.analyze("exposures", max_segment_values=19, **options)
+    with pytest.raises(seqsql.InputError, match="more than 5 rows"):
+        seqsql.analyze("exposures", max_rows=5, **options)

@@ -1,0 +1,61 @@
+"""What the engines make of the query: one scan of each table, with its time filter pushed down."""
+
+import re
+
+import pytest
+
+import seqsql
+from tests.worlds import DAY, SPRING, World, tables, with_parts
+
+
+@pytest.fixture(scope="module")
+def world():
+    spec = {"control": "a", "segments": ["country"], "start": SPRING, "end": SPRING + 4 * DAY}
+    return World(tables(1, 30), spec | {"metrics": with_parts(["converted", "revenue", "visited", "score"])})
+
+
+def both_queries(warehouse, world, monkeypatch):
+    warehouse.load(**world.tables)
+    sent = []
+
+    def to_pyarrow(self, table):
+        sent.append(self.compile(table))
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(type(warehouse.con), "to_pyarrow", to_pyarrow)
+        seqsql.run(world.full_spec, connection=warehouse.con)
+    return [*sent, seqsql.compile(world.full_spec, connection=warehouse.con)]
+
+
+def test_spark_scans_each_table_once_and_spreads_windows_over_units(spark, world, monkeypatch):
+    for sql in both_queries(spark, world, monkeypatch):
+        plan = spark.select("EXPLAIN " + sql)[0]["plan"]
+        scans = re.findall(r"FileScan parquet \S+\.(\w+)\[.*DataFilters: \[(.*?)\]", plan)
+        assert sorted(name for name, _ in scans) == ["exposures", "orders", "visits"]
+        assert all("time" in filters for _, filters in scans)
+        # The plan reads from the result down to the scans; unit rows are below the aggregate into cells.
+        over_units = plan[plan.rindex("partial_var_pop") :]
+        assert over_units.count("Window [") >= 2
+        assert "SinglePartition" not in over_units
+
+
+def test_postgres_scans_each_table_once(postgres, world, monkeypatch):
+    for sql in both_queries(postgres, world, monkeypatch):
+        plan = "\n".join(row["query plan"] for row in postgres.select("EXPLAIN " + sql))
+        scans = re.findall(r"Seq Scan on (\w+).*\n\s+Filter: (.*)", plan)
+        assert sorted(name for name, _ in scans) == ["exposures", "orders", "visits"]
+        assert plan.count("Seq Scan") == 3 and all('"time" >=' in condition for _, condition in scans)
+
+
+def test_postgres_prunes_partitions(postgres, world, monkeypatch):
+    sql = both_queries(postgres, world, monkeypatch)[0]
+    postgres.execute("DROP TABLE orders")
+    postgres.execute(
+        "CREATE TABLE orders (id bigint, time timestamp, amount float8) PARTITION BY RANGE (time)"
+    )
+    for year in (2024, 2025, 2026):
+        postgres.execute(
+            f"CREATE TABLE orders_{year} PARTITION OF orders FOR VALUES FROM ('{year}-01-01') TO ('{year + 1}-01-01')"
+        )
+    assert set(re.findall(r"orders_20\d\d", str(postgres.select("EXPLAIN " + sql)))) == {"orders_2025"}
