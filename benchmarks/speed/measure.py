@@ -101,7 +101,7 @@ def check(
     """The last bucket's counts, means and lower bounds, against plain SQL and the formula written out."""
     rows = result.latest().to_arrow().to_pylist()
     for metric, column in metrics.items():
-        arms = {}
+        arms: dict[tuple[str, str, str], list[float]] = {}
         for segment, value in {"(all)": "'(all)'", **{name: name for name in segments}}.items():
             aggregates = f"count(*), avg({column}), var_samp({column})"
             sql = f"select {value}::text, arm, {aggregates} from {source} group by all"

@@ -29,8 +29,8 @@ def database(setup: Setup, sql: str, name: str = "bench", **config: Any) -> Any:
 
 
 def analysis(table: Any, segments: Sequence[str] = SEGMENTS, **options: Any) -> Callable[[], seqsql.Result]:
-    keys = {"arm": "arm", "control": "control", "metrics": METRICS, "time": "ts", "segments": segments}
-    return lambda: seqsql.analyze(table, **keys, **options)
+    options |= {"arm": "arm", "control": "control", "metrics": METRICS, "time": "ts", "segments": segments}
+    return lambda: seqsql.analyze(table, **options)
 
 
 def event_run(con: Any, metrics: dict[str, Any], **options: Any) -> Callable[[], seqsql.Result]:

@@ -59,7 +59,7 @@ def condition(text: str, dialect: Any, place: str) -> sge.Expression:
     return sge.paren(parsed)
 
 
-def select(text: str, dialect: Any, place: str) -> sge.Expression:
+def select(text: str, dialect: Any, place: str) -> Any:
     parsed = _one_statement(text, dialect, place)
     if not isinstance(parsed, sge.Query) or parsed.find(sge.DML, sge.Into):
         raise InputError(f"{place}: should be one SELECT")
