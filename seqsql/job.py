@@ -28,12 +28,12 @@ class Job:
     def run(self) -> Result:
         aggregates = pipeline.aggregate(self.engine, self.timeline)
         if self.state:
-            aggregates = self.state.completed(aggregates)
+            aggregates, to_store = self.state.completed(aggregates)
         result = pipeline.result_of(aggregates, self.timeline)
         # Each table changes atomically, and neither depends on the other: after a kill between the two,
         # the next run carries on from the newer state.
         if self.state:
-            self.state.save(aggregates)
+            self.state.save(to_store)
         if self.results:
             experiments = aggregates.tallies["experiment"].unique().drop_null().to_pylist()
             self.results.replace(result.to_arrow(), sorted(experiments))

@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from seqsql.finalizer.decide import Reading, readings_of
+from seqsql.finalizer.decide import readings_of
 from seqsql.finalizer.findings import sample_ratio_warnings
 from seqsql.finalizer.health import check_arms, health
 from seqsql.finalizer.in_numpy import finalized
@@ -63,14 +63,13 @@ def result_of(aggregates: Aggregates, timeline: Timeline) -> Result:
 
 def finalize_rows(source: Source, connection: Any, settings: Settings, *, cumulative: bool) -> Result:
     with connect(backend_of([source]) if connection is None else connection) as engine:
-        moments, arms, kinds, warnings = with_sources(
+        moments, arms, readings, warnings = with_sources(
             engine,
             Path(),
             "UTC",
             lambda opener: read_aggregated(source, opener, settings, cumulative=cumulative),
         )
     warnings += check_arms(arms, settings, 'column "arm"', [])
-    readings = {name: Reading(kind) for name, kind in kinds.items()}
     segments = moments["segment"].unique().to_pylist()
     rows, cautions = finalized(
         moments, readings, settings, arms=arms, segments=segments, cumulative=cumulative

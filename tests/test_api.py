@@ -179,6 +179,29 @@ def test_a_segment_with_one_unit_or_a_missing_arm_fails_no_other_row():
     assert rows["(missing)"]["n_control"] == 2 and rows["US"]["verdict"] == "better"
 
 
+def test_a_day_without_a_midnight_starts_where_it_should():
+    table = two_arms([1] * 3, [2] * 3, time=[dt.date(2025, 9, day) for day in (6, 7, 8)] * 2)
+    options = {"time": "time", "timezone": "America/Santiago"}
+    assert analyze(table, start="2025-09-07", **options).counts["units"] == 4
+    assert analyze(table, as_of="2025-09-07", **options).counts["units"] == 2
+
+
+def test_single_precision_labels_are_as_they_print():
+    row = only(
+        analyze(TABLE.set_column(0, "arm", pa.array([0.1] * 40 + [0.3] * 40, pa.float32())), control=0.1)
+    )
+    assert (row["control"], row["arm"]) == ("0.1", "0.3")
+
+
+def test_a_time_of_minus_infinity_is_refused():
+    table = database().sql(
+        "SELECT arm, 1 AS y, '-infinity'::TIMESTAMP AS time FROM (VALUES ('a'), ('b')) t(arm)"
+    )
+    for bucket in ("hour", "day"):
+        with pytest.raises(seqsql.InputError, match="before the year 1"):
+            analyze(table, time="time", bucket=bucket)
+
+
 def test_column_names_that_sql_or_the_result_also_use():
     table = TABLE.rename_columns(["group", "n", "Rev (usd)", "status"])
     result = seqsql.analyze(
@@ -227,6 +250,7 @@ def test_several_rows_per_unit_without_a_time_are_not_taken_in_silence():
         (TABLE, {"control": "A"}, 'no control arm "A" in column "arm"; did you mean "a"?'),
         (TABLE.slice(0, 40), {}, 'only one arm, "a"'),
         (TABLE.slice(0, 0), {}, "The table is empty"),
+        (TABLE, {"time": "time", "as_of": "2020-01-01"}, "as_of excludes every row"),
         (TABLE, {"where": "y > 99"}, "where excludes every row"),
         (TABLE, {"metrics": ["country"]}, '"US"'),
         (ibis.memtable(TABLE), {"metrics": ["country"]}, 'holds text, but a metric needs numbers; cast it first, or choose from "y"'),

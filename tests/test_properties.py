@@ -77,8 +77,6 @@ def test_compiled_moments_finalize_to_the_same_bounds(world):
         for k, v in world.spec.items()
         if k in ("alpha", "rho2", "tune_for", "correction", "min_units", "method", "arms")
     }
-    for row in result.values():  # These depend on `better` and `margin`, which moments do not carry.
-        del row["verdict"], row["first_decided"]
     assert_same(seqsql.finalize(moments, control="a", **options), result)
 
 

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import ibis
@@ -62,7 +63,8 @@ def _units(
 
 
 def units(setup: Setup) -> Lines:
-    yield "10M units", _units(setup, 10 * MILLION)
+    # Under a second each, so the noise needs more turns.
+    yield "10M units", _units(replace(setup, repeats=5 * setup.repeats), 10 * MILLION)
 
 
 def units_100m(setup: Setup) -> Lines:

@@ -105,10 +105,11 @@ def run(spec: SpecFile, as_of: AsOf = None, connect: Connect = None, **options: 
         over = ", more than max_bytes" if size > (experiment.max_bytes or size) else ""
         print(f"{size} bytes ({size / 2**30:,.2f} GiB) would be scanned{over}.")
         return
-    files = [str(spec.parent / source.file) for source in experiment.sources if source.file]
+    files = [source.file for source in experiment.sources if source.file]
     deliver(
         lambda: seqsql.run(experiment, as_of=as_of, connection=connect, **writing),
-        [str(spec), *files],
+        [spec.name, *files],
+        spec.parent,
         **output,
     )
 

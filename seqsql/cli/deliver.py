@@ -2,6 +2,7 @@
 
 import contextlib
 import glob
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -13,20 +14,24 @@ from seqsql.cli.options import Failure, Format
 from seqsql.finalizer import findings
 from seqsql.output import files, terminal
 from seqsql.result import Result
+from seqsql.sources.live import expanded_path
 from seqsql.text import listed
 
 
 def deliver(
     compute: Callable[[], Result],
     inputs: Iterable[str],
+    folder: Path = Path(),
     format: Format | None = None,
     output: Path | None = None,
     report: Path | None = None,
     fail_on: list[Failure] | None = None,
 ) -> None:
+    """`inputs` are the files that the run reads, relative to `folder`; they are never overwritten."""
     if output:
+        paths = [os.path.join(folder, expanded_path(name, folder)) for name in inputs]
         files.check_destination(
-            output, files.WRITERS, (file for name in inputs for file in [name, *glob.glob(name)])
+            output, files.WRITERS, (file for path in paths for file in [path, *glob.glob(path)])
         )
     if report:
         files.check_destination(report, (".html", ".htm"))

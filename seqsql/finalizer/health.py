@@ -91,15 +91,10 @@ def health(tallies: pa.Table, experiment: Experiment, *, all_events_read: bool =
     units = units.group_by(["experiment", "bucket", "arm"]).aggregate([("n", "sum")])
     units = units.rename_columns([name.removesuffix("_sum") for name in units.column_names])
     if not counts["units"] and not counts["unlisted_arms"]:
-        filters = [key for key in ("start", "end") if getattr(experiment, key)] + ["where"] * bool(
-            experiment.units.where
-        )
-        advice = " ".join(warnings) or (
-            "The table is empty"
-            + (f", or {' or '.join(filters)} excludes every row" if filters else "")
-            + "."
-        )
-        raise InputError(f"no units to analyze. {advice}")
+        filters = {"start": experiment.start, "end": experiment.end, "where": experiment.units.where}
+        excluding = [key for key, given in (filters | {"as_of": experiment.units.time}).items() if given]
+        cause = f", or {' or '.join(excluding)} excludes every row" if excluding else ""
+        raise InputError(f"no units to analyze. {' '.join(warnings) or f'The table is empty{cause}.'}")
     warnings += check_arms(
         units, experiment, f"column {quoted(experiment.units.arm)}", list(counts["unlisted_arms"])
     )

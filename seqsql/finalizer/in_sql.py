@@ -32,6 +32,10 @@ def moment_rows(moments: ir.Table, experiment: Experiment) -> ir.Table:
     columns = _keys({name: rows[name] for name in rows.columns}, experiment)
     if "x_n" in rows.columns:
         columns["kind"] = rows.part.cases(*enumerate(metric.kind for metric in experiment.recipes))
+    metrics = experiment.metrics.values()
+    if any(metric.better == "lower" or metric.margin for metric in metrics):
+        columns["better"] = rows.part.cases(*enumerate(metric.better for metric in metrics))
+        columns["margin"] = rows.part.cases(*enumerate(str(metric.margin or "") for metric in metrics))
     return rows.select(**columns, **{name: _typed(name, rows[name]) for name in value_names(rows)})
 
 

@@ -72,8 +72,8 @@ def confidence(alpha: float) -> str:
 def goal(reading: Reading) -> str:
     """What is unusual about how a metric is judged; empty if nothing is."""
     parts = ["lower is better"] if reading.lower_is_better else []
-    if margin := reading.margin:
-        parts.append(f"margin {margin.size * 100:g}%" if margin.relative else f"margin {margin.size:g}")
+    if reading.margin:
+        parts.append(f"margin {reading.margin}")
     return ", ".join(parts)
 
 

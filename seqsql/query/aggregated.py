@@ -1,6 +1,6 @@
 """Read and check moments that were aggregated elsewhere."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import ibis.expr.datatypes as dt
 import numpy as np
@@ -8,14 +8,17 @@ import pandas as pd
 import pyarrow as pa
 
 from seqsql.errors import InputError
+from seqsql.finalizer.decide import Reading
 from seqsql.moments import ALL, COUNTS, KEYS, MISSING, SPREADS, growth, too_many_rows, value_columns
 from seqsql.query.columns import arm_label, label, number
 from seqsql.query.dialects import dialect_of
 from seqsql.sources.files import Role
 from seqsql.sources.live import LiveOpener
 from seqsql.sources.tables import typed_columns
+from seqsql.spec.base import Request
 from seqsql.spec.settings import Settings
 from seqsql.spec.sources import Source
+from seqsql.spec.values import AmountValue
 from seqsql.text import counted, find, listed, quoted
 
 _REQUIRED = ("arm", "n", "mean", "variance")
@@ -25,7 +28,7 @@ _KINDS = ("mean", "ratio", "cuped")
 class Aggregated(NamedTuple):
     moments: pa.Table
     arms: pa.Table
-    kinds: dict[str, str]
+    readings: dict[str, Reading]
     """By metric, in the order of the rows."""
     warnings: list[str]
 
@@ -35,7 +38,9 @@ def read_aggregated(
 ) -> Aggregated:
     opened, warnings = opener.open(source, "rows"), list[str]()
     present = {
-        name for name in (*KEYS, "x_n", growth("mean")) if find(name, opened.names, "column", opened.place)
+        name
+        for name in (*KEYS, "better", "margin", "x_n", growth("mean"))
+        if find(name, opened.names, "column", opened.place)
     }
     values = value_columns(paired="x_n" in present, growing=growth("mean") in present)
     if cumulative and growth("mean") in present:
@@ -44,7 +49,9 @@ def read_aggregated(
         )
     if len(present & {"segment", "segment_value"}) == 1:
         raise InputError(f"{opened.place} needs both of the columns segment and segment_value, or neither")
-    roles: dict[str, Role] = {name: "label" for name in KEYS if name in present or name in _REQUIRED}
+    roles: dict[str, Role] = {
+        name: "label" for name in (*KEYS, "better", "margin") if name in present or name in _REQUIRED
+    }
     roles |= {"kind": "label"} if "x_n" in present else {}
     roles |= {"bucket": "number_or_time"} if "bucket" in present else {}
     roles |= dict.fromkeys(values, "number")
@@ -166,17 +173,22 @@ def _completed(
         else pa.nulls(len(rows), pa.date32())
     )
     moments = pa.table(columns | {name: pa.array(rows[name].to_numpy()) for name in values})
-    pairs = pd.DataFrame(
-        {"metric": columns["metric"].to_pandas(), "kind": rows.get("kind", "mean")}
-    ).drop_duplicates()
-    if pairs.metric.duplicated().any():
-        raise InputError(
-            f"metric {quoted(pairs.metric[pairs.metric.duplicated()].iloc[0])} has rows of several kinds"
-        )
     kept = moments if cumulative or growth("mean") in rows else moments.filter((rows.n > 0).to_numpy())
-    return Aggregated(
-        kept,
-        moments.select(["experiment", "arm"]),
-        dict(zip(pairs.metric, pairs.kind, strict=True)),
-        warnings,
-    )
+    readings = _readings(rows.assign(metric=rows.get("metric", defaults["metric"])))
+    return Aggregated(kept, moments.select(["experiment", "arm"]), readings, warnings)
+
+
+class _Judging(Request):
+    better: Literal["higher", "lower"] = "higher"
+    margin: AmountValue | None = None
+
+
+def _readings(rows: pd.DataFrame) -> dict[str, Reading]:
+    readings = {}
+    for row in rows.filter(["metric", "kind", "better", "margin"]).drop_duplicates().to_dict("records"):
+        metric, kind = row.pop("metric"), row.pop("kind", "mean")
+        if metric in readings:
+            raise InputError(f"the rows of metric {quoted(metric)} differ in kind, better or margin")
+        judging = _Judging.of(**{key: value for key, value in row.items() if pd.notna(value)})
+        readings[metric] = Reading(kind, judging.better == "lower", judging.margin)
+    return readings

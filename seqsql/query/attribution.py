@@ -137,13 +137,17 @@ def _summed(
 
 
 def _running(summed: ir.Table, unit: list[str], measures: Measures) -> ir.Table:
-    """If a measure grows: total_k, so far for such a measure and over all steps for the others."""
+    """If a measure grows: total_k, which for such a measure is the total so far.
+
+    A covariate's events are all in the first step. A window's total is needed only there, so it sums the
+    steps from each one on; DuckDB is a hundred times slower with an ordered sum over all of them.
+    """
     if "step" not in summed.columns:
         return summed
     so_far = ibis.cumulative_window(group_by=unit, order_by="step")
-    whole = ibis.window(group_by=unit, order_by="step", preceding=None, following=None)
+    from_here = ibis.window(group_by=unit, order_by="step", preceding=0, following=None)
     totals = {
-        f"total_{k}": summed[f"value_{k}"].sum().over(so_far if measure.grows else whole)
+        f"total_{k}": summed[f"value_{k}"].sum().over(from_here if measure.window else so_far)
         for k, measure in measures.items()
     }
     return step("running_totals", summed.mutate(position=ibis.row_number().over(so_far), **totals))

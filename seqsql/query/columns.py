@@ -26,7 +26,11 @@ def label(column: ir.Column, dialect: Dialect) -> ir.Column:
         small = when(x.abs() < 2**53, x)
         whole = small.cast(dt.int64)
         exact = [(small.isnull(), dialect.text(column))] if dtype.is_decimal() else []  # a very long id
-        return ibis.cases((whole == x, dialect.text(whole)), *exact, (x.abs() < LARGEST, dialect.text(x)))
+        return ibis.cases(
+            (whole == x, dialect.text(whole)),
+            *exact,
+            (x.abs() < LARGEST, dialect.text(x if dtype.is_decimal() else column)),
+        )
     return dialect.text(column).nullif("")
 
 

@@ -7,6 +7,7 @@ import ibis
 import ibis.expr.types as ir
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from seqsql.errors import EngineError, InputError
 from seqsql.moments import ALL, too_many_rows
@@ -39,6 +40,11 @@ def fetch(query: Query, engine: Engine, experiment: Experiment) -> Aggregates:
         if excess > 0:
             _refuse_segment(experiment, excess - 1)
         raise too_many_rows(experiment.max_rows)
+    if "bucket" in rows.column_names and _is_before_year_1(rows["bucket"]):
+        raise InputError(
+            f"column {quoted(experiment.units.time)} has a time before the year 1, such as -infinity; leave "
+            "those rows out with start or where"
+        )
     return _named(rows.drop_columns("excess"), query, experiment)
 
 
@@ -69,6 +75,14 @@ def limited(query: Query, experiment: Experiment) -> ir.Table:
         ),
     )
     return assembled(table.filter((table.excess == 0) | (table.position == 0)).select(*names, "excess"))
+
+
+def _is_before_year_1(buckets: pa.ChunkedArray) -> bool:
+    try:
+        pc.min(buckets).as_py()
+    except (OverflowError, ValueError):
+        return True
+    return False
 
 
 def _refuse_segment(experiment: Experiment, index: int) -> NoReturn:

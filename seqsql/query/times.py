@@ -64,7 +64,7 @@ class Timeline:
 
     def _literal(self, instant: dt.datetime, like: ir.Column) -> ir.Value:
         if is_instant(like):
-            return self.dialect.literal(instant)
+            return self.dialect.literal(instant.astimezone(dt.UTC))
         local = self.experiment.local(instant)
         if like.type().is_date():  # A date stands for its midnight, so both >= and < round up.
             return ibis.literal(local.date() + dt.timedelta(days=local.time() != dt.time()))

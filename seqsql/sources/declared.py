@@ -1,6 +1,7 @@
 """An experiment's sources for SQL that runs elsewhere: only their names and column types matter."""
 
 import contextlib
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from seqsql.sources.tables import Typed, Wanted
 from seqsql.sources.user_sql import TableName
 from seqsql.spec.experiment import Experiment
 from seqsql.spec.sources import Source
+from seqsql.text import quoted
 
 Rename = Callable[[TableName], TableName]
 
@@ -62,6 +64,8 @@ class DeclaredOpener(contextlib.ExitStack):
             if not source.table._find_backends()[0]:
                 return Typed(source.table, source.table.schema(), "the table")
             return self._opener(for_files=False).open(source, key)
+        if source.file and not self._reads_files:
+            self._check_stands_for_a_table(source, key)
         if source.file and (self._reads_files or not source.columns):
             reader = self._opener(for_files=True).read(source.file, source)
             self._file_tables[id(reader)] = _table_name(source)
@@ -79,6 +83,17 @@ class DeclaredOpener(contextlib.ExitStack):
                 name = stored.name
             table = self._table(name, schema, exact=exact)
         return Typed(table, table.schema(), place)
+
+    def _check_stands_for_a_table(self, source: Source, key: str) -> None:
+        name = _table_name(source).name
+        files = {
+            s.file for s in self.experiment.sources if s.file and _table_name(s).name.lower() == name.lower()
+        }
+        if len(files) > 1 or not name or re.search(r"[*?\[$]", name):
+            raise InputError(
+                f"{key}.file: here a file stands for the table of its name, and {quoted(name)} does not name "
+                "just this one; use table"
+            )
 
     def _types(self, source: Source, key: str) -> tuple[ibis.Schema, str]:
         """The source's column types, and where they come from."""

@@ -37,7 +37,7 @@ class LiveOpener:
         elif isinstance(source.table, str):
             name = user_sql.TableName.parse(source.table)
             table, place = self.engine.table(name), f"table {quoted(name)}"
-        elif isinstance(source.table, ir.Table) and not _is_local(source.table):
+        elif isinstance(source.table, ir.Table) and not is_in_process(source.table):
             table, place = source.table, "the table"
         else:
             return self.read(source.file or source.table, source)
@@ -75,7 +75,7 @@ class LiveOpener:
         return table, {alias: alias for alias in columns}
 
     def _located(self, written: str) -> str:
-        path = written if os.path.exists(self.folder / written) else os.path.expanduser(expanded(written))
+        path = expanded_path(written, self.folder)
         if "://" in path or os.path.isabs(path) or self.folder.absolute() == Path.cwd():
             return path
         folder = self.folder
@@ -85,7 +85,12 @@ class LiveOpener:
         return os.path.join(str(folder) if (folder / path).exists() else glob.escape(str(folder)), path)
 
 
-def _is_local(table: ir.Table) -> bool:
+def expanded_path(written: str, folder: Path) -> str:
+    """With ${VARIABLES} and ~ filled in, unless a file has just that name. Still relative to `folder`."""
+    return written if os.path.exists(folder / written) else os.path.expanduser(expanded(written))
+
+
+def is_in_process(table: ir.Table) -> bool:
     return any(backend.name == "polars" for backend in table._find_backends()[0])
 
 

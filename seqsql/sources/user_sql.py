@@ -12,6 +12,7 @@ from seqsql.errors import InputError
 from seqsql.text import inert, quoted
 
 _PART = re.compile(r'\s*(?:"((?:[^"]|"")+)"|`([^`]+)`|([^."`]+?))\s*(\.|$)')
+_TYPED = re.compile(r"(?i)true|false|0|-?[1-9]\d{0,14}|\d{4}-\d\d-\d\d.*")
 
 
 class TableName(NamedTuple):
@@ -76,13 +77,14 @@ def own_columns(parsed: sge.Expression) -> list[sge.Column]:
 
 
 def is_compared_with_text(column: sge.Column) -> bool:
-    """Whether a file's column must stay as written: in `zip = '01'`, but not in `day >= '2026-02-01'`."""
-    test = column.find_ancestor(sge.Predicate)
-    texts = [node.name for node in test.find_all(sge.Literal) if node.is_string] if test else []
+    """Whether a file's column must stay as written: in `version = '1.10'`, but not in `bot = 'true'`."""
+    test = column.parent
     if isinstance(test, sge.Like | sge.ILike):
         return True
-    ordering = isinstance(test, sge.GT | sge.GTE | sge.LT | sge.LTE | sge.Between)
-    return not ordering and any(not re.match(r"\d{4}-\d\d-\d\d", text) for text in texts)
+    if not isinstance(test, sge.EQ | sge.NEQ | sge.In | sge.NullSafeEQ | sge.NullSafeNEQ):
+        return False
+    texts = [node.name for node in test.iter_expressions() if node.is_string]
+    return any(not _TYPED.fullmatch(text) for text in texts)
 
 
 def _one_statement(text: str, dialect: Any, place: str) -> Any:

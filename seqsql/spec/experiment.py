@@ -100,9 +100,10 @@ class Experiment(Settings):
         return [self.units, *(self.events[name] for name in self.used_events)]
 
     def instant(self, time: dt.datetime) -> dt.datetime:
-        """`time` in UTC. Without a zone, it is local time."""
-        zoned = time if time.tzinfo else time.replace(tzinfo=zoneinfo.ZoneInfo(self.timezone))
-        return zoned.astimezone(dt.UTC)
+        """`time` with a zone. A local time is not converted, as the clocks may skip it, even at midnight."""
+        return (
+            time.astimezone(dt.UTC) if time.tzinfo else time.replace(tzinfo=zoneinfo.ZoneInfo(self.timezone))
+        )
 
     def local(self, instant: dt.datetime) -> dt.datetime:
         return instant.astimezone(zoneinfo.ZoneInfo(self.timezone)).replace(tzinfo=None)
@@ -113,7 +114,7 @@ class _AsOf(Request):
 
 
 def as_of_instant(experiment: Experiment, as_of: str | dt.date | None) -> dt.datetime | None:
-    """A run's `as_of` argument, validated, in UTC."""
+    """A run's `as_of` argument, validated, with a zone."""
     if as_of is None:
         return None
     time = _AsOf.of(as_of=as_of).as_of

@@ -109,6 +109,9 @@ class Amount(NamedTuple):
     size: float
     relative: bool
 
+    def __str__(self) -> str:
+        return f"{self.size * 100:.15g}%" if self.relative else f"{self.size:.15g}"
+
 
 def _amount(value: Any) -> Amount:
     if isinstance(value, Amount):

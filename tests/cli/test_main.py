@@ -156,3 +156,12 @@ def test_a_closed_pipe_is_no_traceback():
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         process.stdout.close()
         assert process.stderr.read() == "warning: Left out, for having no arm: 1 row.\n"
+
+
+def test_a_specs_input_is_not_overwritten_through_a_variable(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("DATA", str(tmp_path))
+    (tmp_path / "spec.yml").write_text(
+        'units: {file: "${DATA}/unit*.csv", arm: variant}\ncontrol: old\nmetrics: [y]'
+    )
+    code, _, err = cli("run", "spec.yml", "--output", "units.csv")
+    assert code == 2 and "is an input of this run" in err

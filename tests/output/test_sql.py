@@ -92,3 +92,17 @@ def test_labels_with_line_breaks_and_comment_marks_survive_the_layout():
 def test_what_cannot_be_compiled(experiment, dialect, message):
     with pytest.raises(seqsql.InputError, match=message):
         seqsql.compile(experiment, dialect=dialect)
+
+
+@pytest.mark.parametrize(
+    ("units", "orders"), [("units/data.csv", "orders/data.csv"), ("units.csv", "orders/*.csv")]
+)
+def test_files_that_do_not_name_a_table_of_their_own_are_refused(units, orders):
+    source = {"id": "id", "time": "day", "columns": {"id": "int64", "arm": "string", "day": "date"}}
+    experiment = spec(
+        units=source | {"file": units, "arm": "arm"},
+        events={"orders": source | {"file": orders}},
+        metrics={"orders": {"events": "orders", "aggregate": "count"}},
+    )
+    with pytest.raises(seqsql.InputError, match="use table"):
+        seqsql.compile(experiment, dialect="postgres")

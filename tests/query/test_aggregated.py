@@ -107,3 +107,9 @@ def test_bad_rows(rows, message):
     with pytest.raises(seqsql.InputError) as refused:
         seqsql.finalize(rows, control="a")
     assert message in str(refused.value)
+
+
+@pytest.mark.parametrize(("margin", "verdict"), [(None, "worse"), (5.0, "non_inferior"), ("1%", "worse")])
+def test_rows_can_say_how_they_are_judged(margin, verdict):
+    rows = SIMPLE.assign(n=10_000, better="lower", margin=margin)
+    assert only(seqsql.finalize(rows, control="a"))["verdict"] == verdict

@@ -4,7 +4,11 @@ import seqsql
 from seqsql.sources.user_sql import TableName
 from tests.helpers import database, only, two_arms
 
-CSV = "arm,y,Zip Code,day,amount\na,1,01,31.01.2026,5\nb,2,01,31.01.2026,5\nb,40,1,01.02.2026,-10\n"
+CSV = """arm,y,Zip Code,day,amount,bot,version
+a,1,01,31.01.2026,5.0,False,1.1
+b,2,01,31.01.2026,5.0,False,1.1
+b,40,1,01.02.2026,0.0,True,1.10
+"""
 
 
 @pytest.mark.parametrize(
@@ -12,8 +16,13 @@ CSV = "arm,y,Zip Code,day,amount\na,1,01,31.01.2026,5\nb,2,01,31.01.2026,5\nb,40
     [
         "\"zip code\" = '01'",
         "day < '2026-02-01'",
+        "strftime(day, '%a') = 'Sat'",
         "AMOUNT > 0 -- paid",
+        "amount <> '0'",
         "units.amount in (5, 6)",
+        "bot != 'true'",
+        "not bot",
+        "version = '1.1'",
         "y < 10 and arm <> 'c'",
     ],
 )

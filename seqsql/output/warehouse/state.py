@@ -18,6 +18,7 @@ from seqsql.query.fetch import Aggregates
 from seqsql.query.times import Timeline
 from seqsql.query.units import UNIT_TALLIES
 from seqsql.sources.engine import Engine
+from seqsql.sources.live import expanded_path, is_in_process
 from seqsql.sources.user_sql import TableName
 from seqsql.spec.experiment import Experiment
 from seqsql.text import counted, listed, quoted
@@ -87,17 +88,17 @@ class State:
                 f"{listed(growing)}."
             )
         last = min(dt.datetime.fromisoformat(runs[0]["as_of"]), self._complete_until)
-        return _bucket_start(last - experiment.lookback, experiment)
+        return _bucket_start(last.astimezone(dt.UTC) - experiment.lookback, experiment)
 
     @property
     def _complete_until(self) -> dt.datetime:
         """An `as_of` in the future has not seen the data that is still to come."""
         return min(filter(None, (self._timeline.as_of, self._timeline.now)))
 
-    def completed(self, fresh: Aggregates) -> Aggregates:
-        """Stored rows for the buckets before `since`, and fresh ones from there on."""
+    def completed(self, fresh: Aggregates) -> tuple[Aggregates, Aggregates]:
+        """Stored rows before `since` and fresh ones from there on: those to report, and those to store."""
         if self.since is None:
-            return fresh._replace(warnings=(*self.warnings, *fresh.warnings))
+            return fresh._replace(warnings=(*self.warnings, *fresh.warnings)), fresh
         experiment = self._experiment
         cut = pa.scalar(experiment.local(self.since), pa.timestamp("us"))
         stored = self._stored.filter(pc.less(self._stored["bucket"], cut)).drop_columns("experiment")
@@ -121,17 +122,17 @@ class State:
 
         tallies = stored.filter(stored["tally"].is_valid())
         tallies = like(tallies.append_column("subject", tallies["metric"]), fresh.tallies)
-        if experiment.units.id:
-            late = _units(fresh.tallies.filter(is_old(fresh.tallies))) - _units(tallies)
-            if late and len(kept):
-                self.warnings.append(
-                    f"The exposures from before the lookback have changed by {counted(late, 'unit')} since "
-                    "the last run. Metrics with a window may not reflect that; run once with --full-refresh."
-                )
-            tallies = fresh.tallies
-        else:
-            tallies = pa.concat_tables([tallies, fresh.tallies.filter(pc.invert(is_old(fresh.tallies)))])
-        return Aggregates(moments, tallies, (*self.warnings, *fresh.warnings))
+        # Old tallies are stored as they were, so that a late exposure is reported until a full refresh.
+        joined = pa.concat_tables([tallies, fresh.tallies.filter(pc.invert(is_old(fresh.tallies)))])
+        late = _units(fresh.tallies) - _units(joined) if experiment.units.id and len(kept) else 0
+        if late:
+            self.warnings.append(
+                f"The exposures from before the lookback have changed by {counted(late, 'unit')} since they "
+                "were stored. Metrics with a window may not reflect that; run once with --full-refresh."
+            )
+        warnings = (*self.warnings, *fresh.warnings)
+        reported = Aggregates(moments, fresh.tallies if experiment.units.id else joined, warnings)
+        return reported, Aggregates(moments, joined)
 
     def save(self, aggregates: Aggregates) -> None:
         tallies = aggregates.tallies.rename_columns(
@@ -160,7 +161,8 @@ def _units(tallies: pa.Table) -> int:
 
 
 def _bucket_start(instant: dt.datetime, experiment: Experiment) -> dt.datetime:
-    local = experiment.local(instant).replace(minute=0, second=0, microsecond=0)
+    """An hour that the clocks repeat is one bucket, which starts the first time."""
+    local = experiment.local(instant).replace(minute=0, second=0, microsecond=0, fold=0)
     if experiment.bucket != "hour":
         days = {"day": 0, "week": local.weekday(), "month": local.day - 1}[experiment.bucket]
         local = local.replace(hour=0) - dt.timedelta(days=days)
@@ -171,7 +173,7 @@ def fingerprint(experiment: Experiment) -> str:
     """Of all that moments depend on. Alpha and the like only affect the finalizer, which always runs anew."""
 
     def plain(value: Any) -> Any:
-        if isinstance(value, ir.Table):
+        if isinstance(value, ir.Table) and not is_in_process(value):
             return str(ibis.to_sql(value))
         return str(value) if isinstance(value, dt.datetime | dt.timedelta) else type(value).__name__
 
@@ -180,7 +182,13 @@ def fingerprint(experiment: Experiment) -> str:
         return {key: value for key, value in values.items() if value is not None and value is not False}
 
     content = {
-        "sources": [stated(dict(source) | {"columns": None}) for source in experiment.sources],
+        "sources": [
+            stated(
+                dict(source)
+                | {"columns": None, "file": source.file and expanded_path(source.file, experiment._folder)}
+            )
+            for source in experiment.sources
+        ],
         "metrics": {
             m.name: [m.kind, *(stated(dataclasses.asdict(x)) for x in m.measures)] for m in experiment.recipes
         },

@@ -83,7 +83,38 @@ def test_exposures_later_than_the_lookback_are_noticed(shop):
     con, experiment = shop
     run(con, experiment, as_of="2025-02-01")
     con.raw_sql("INSERT INTO exposures VALUES (999, 'a', '2025-01-05')")
-    assert said(run(con, experiment, as_of="2025-02-02"), "changed by 1 unit")
+    for as_of in ("2025-02-02", "2025-02-09"):
+        assert said(run(con, experiment, as_of=as_of), "changed by 1 unit")
+    run(con, experiment, full_refresh=True)
+    assert not said(run(con, experiment), "changed by")
+
+
+@pytest.mark.parametrize(
+    ("zone", "bucket", "first", "as_of"),
+    [
+        ("America/New_York", "hour", "2025-10-31", "2025-11-05T06:30Z"),  # 3 days before is the second 01:30
+        ("America/Santiago", "day", "2025-09-05", "2025-09-10T06:00"),  # 3 days before has no midnight
+    ],
+)
+def test_a_lookback_that_ends_in_a_change_of_the_clocks(zone, bucket, first, as_of):
+    con = database()
+    rows = f"SELECT ['a', 'b'][i % 2 + 1] AS arm, TIMESTAMPTZ '{first}' + to_minutes(20 * i) AS day, i % 7 AS y FROM range(600) t(i)"
+    con.raw_sql(f"CREATE TABLE units AS {rows}")
+    experiment = spec(timezone=zone, bucket=bucket)
+    run(con, experiment, as_of=as_of)
+    con.raw_sql(f"INSERT INTO units VALUES ('a', TIMESTAMPTZ '{first}' + INTERVAL 60 HOUR, 99)")
+    result = run(con, experiment)
+    assert result.counts["units"] == 601
+    assert_same(result, seqsql.run(experiment, connection=con))
+
+
+def test_a_variable_that_names_another_file_rebuilds(tmp_path, monkeypatch):
+    con = database()
+    for name in ("old", "new"):
+        UNITS.to_pandas().to_csv(tmp_path / f"{name}.csv")
+        monkeypatch.setenv("UNITS", str(tmp_path / f"{name}.csv"))
+        result = run(con, spec(units={"file": "${UNITS}", "arm": "arm", "time": "day"}))
+    assert said(result, "The spec has changed")
 
 
 @pytest.mark.parametrize(
