@@ -16,7 +16,6 @@ os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
     DO_NOT_TRACK="1",
     DBT_SEND_ANONYMOUS_USAGE_STATS="false",
-    SPARK_LOCAL_IP="127.0.0.1",
     MPLBACKEND="Agg",
 )
 

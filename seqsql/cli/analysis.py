@@ -1,5 +1,6 @@
 """The commands that compute a result. Each imports what it needs when it runs, so that --help is quick."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,11 +20,12 @@ from seqsql.cli.options import (
     Failure,
     Shares,
     SpecFile,
+    split_of,
     taken,
     with_options,
 )
 from seqsql.errors import InputError
-from seqsql.text import inert, quoted
+from seqsql.text import counted, inert, quoted
 
 Source = Annotated[str, typer.Argument(help="A file or glob; with --connect, a table.", show_default=False)]
 
@@ -74,7 +76,7 @@ def analyze(
     """Analyze a table with one row per unit."""
     from seqsql.cli.deliver import deliver
 
-    output, arms = taken(options, OUTPUT), _split(share)
+    output, arms = taken(options, OUTPUT), split_of(share)
     _check_srm(output, arms, "--share")
     options |= {
         "arm": arm,
@@ -105,13 +107,15 @@ def run(spec: SpecFile, as_of: AsOf = None, connect: Connect = None, **options: 
         over = ", more than max_bytes" if size > (experiment.max_bytes or size) else ""
         print(f"{size} bytes ({size / 2**30:,.2f} GiB) would be scanned{over}.")
         return
+
+    def compute() -> seqsql.Result:
+        result = seqsql.run(experiment, as_of=as_of, connection=connect, **writing)
+        if writing["write"]:
+            print(f"Wrote {counted(len(result), 'row')} to {quoted(writing['write'])}.", file=sys.stderr)
+        return result
+
     files = [source.file for source in experiment.sources if source.file]
-    deliver(
-        lambda: seqsql.run(experiment, as_of=as_of, connection=connect, **writing),
-        [spec.name, *files],
-        spec.parent,
-        **output,
-    )
+    deliver(compute, [spec.name, *files], spec.parent, **output)
 
 
 @with_options(STATISTICS, OUTPUT, FILES, MAX_ROWS)
@@ -128,17 +132,10 @@ def finalize(
     """Bounds for rows aggregated elsewhere: arm, n, mean and variance."""
     from seqsql.cli.deliver import deliver
 
-    output, arms = taken(options, OUTPUT), _split(share)
+    output, arms = taken(options, OUTPUT), split_of(share)
     _check_srm(output, arms, "--share")
     options |= {"control": control, "cumulative": cumulative, "arms": arms}
     deliver(lambda: seqsql.finalize(source, connection=connect, **options), [source], **output)
-
-
-def _split(shares: list[str] | None) -> dict[str, str] | None:
-    for share in shares or []:
-        if "=" not in share:
-            raise InputError(f"--share {quoted(share)} should be an arm and its share, like control=0.5")
-    return dict(share.rsplit("=", 1) for share in shares) if shares else None
 
 
 def _check_srm(output: dict[str, Any], arms: object, cure: str) -> None:

@@ -8,6 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
+from seqsql.errors import InputError
+from seqsql.text import quoted
+
 
 class Format(enum.StrEnum):
     table = "table"
@@ -109,6 +112,13 @@ def with_options(*groups: Group) -> Callable[[Callable[..., None]], Callable[...
         return command
 
     return extend
+
+
+def split_of(shares: list[str] | None) -> dict[str, str] | None:
+    for share in shares or []:
+        if "=" not in share:
+            raise InputError(f"--share {quoted(share)} should be an arm and its share, like control=0.5")
+    return dict(share.rsplit("=", 1) for share in shares) if shares else None
 
 
 def taken(options: dict[str, Any], group: Group) -> dict[str, Any]:

@@ -7,7 +7,6 @@ from typing import Annotated, Any
 import typer
 
 import seqsql
-from seqsql.cli.analysis import _split
 from seqsql.cli.options import (
     MAX_ROWS,
     STATISTICS,
@@ -17,6 +16,7 @@ from seqsql.cli.options import (
     Shares,
     SpecFile,
     option,
+    split_of,
     with_options,
 )
 
@@ -65,7 +65,7 @@ def aa(
     from seqsql.preflight import display
 
     format = options.pop("format") or Format.table
-    options |= {"runs": runs, "seed": seed, "arms": _split(share), "as_of": as_of}
+    options |= {"runs": runs, "seed": seed, "arms": split_of(share), "as_of": as_of}
     with progress("Running A/A tests"):
         result = seqsql.aa(spec, connection=connect, **options)
     if format == Format.table:

@@ -120,3 +120,13 @@ def test_the_statements_for_databricks_replace_only_their_own_rows(duckdb, monke
     )
     scheduling.check_replacing(fresh(duckdb))
     assert not any("staging" in name for name in duckdb.con.list_tables())
+
+
+@pytest.mark.parametrize(
+    ("warehouse", "url"),
+    [("spark", "spark://"), ("snowflake", "snowflake://me:hunter2@account/shop/public")],
+    indirect=["warehouse"],
+)
+def test_a_url_reaches_the_same_tables(warehouse, url):
+    con = fresh(warehouse)
+    assert_same(seqsql.run(spec(connection=url)), seqsql.run(spec(), connection=con))

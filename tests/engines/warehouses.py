@@ -218,6 +218,7 @@ def snowflake():
 def spark(cores=1):
     from pyspark.sql import SparkSession
 
+    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
     with tempfile.TemporaryDirectory() as folder:
         options = {
             "spark.ui.enabled": "false",
