@@ -45,6 +45,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("seqsql")
+    if name == "baselines":
+        return importlib.import_module("seqsql.baselines")
     if name not in _HOMES:
         raise AttributeError(f"module 'seqsql' has no attribute {name!r}")
     return getattr(importlib.import_module(_HOMES[name]), name)

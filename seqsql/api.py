@@ -146,6 +146,6 @@ def _source(table: Any, connection: Any, settings: dict[str, Any]) -> dict[str, 
 def _name_of(table: Any, connection: Any) -> str | None:
     """What to call an experiment that has no name: its file or table."""
     if "file" in origin(table, connection):
-        stem = Path(Path(table).name.removesuffix(".gz")).stem
+        stem = Path(re.sub(r"\.(gz|bz2|xz|zst|zip)$", "", Path(table).name)).stem
         return None if re.search(r"[*?]", stem) else stem.strip() or None
     return table.strip() or None if isinstance(table, str) else None

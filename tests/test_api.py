@@ -278,6 +278,7 @@ def test_bad_input(table, options, message):
 
 
 def test_the_public_names():
+    assert seqsql.__getattr__("baselines").z_test
     assert dir(seqsql) == sorted(seqsql.__all__)
     assert all(getattr(seqsql, name).__doc__ for name in seqsql.__all__)
     assert issubclass(seqsql.InputError, seqsql.SeqsqlError) and issubclass(

@@ -41,7 +41,9 @@ def samples(
 ) -> Iterator[tuple[float, Sample]]:
     metric, random = METRICS[name], seeded("validity", name, split)
     looks = np.geomspace(100, metric.horizon, 120).round().astype(int)
-    return metric.samples(random, looks, arrivals(random, looks, np.array(split) / 100, runs), lifts)
+    return metric.samples(
+        random, looks, arrivals(random, looks, [share / 100 for share in split], runs), lifts
+    )
 
 
 def cells(name: str, split: Sequence[int], lifts: Sequence[float], runs: int) -> Iterator[dict[str, Any]]:

@@ -52,7 +52,7 @@ class Standing:
         if not self.overall or self.overall["first_decided"] is None:
             return ""
         now, when = self.overall["verdict"], wording.when(self.overall["first_decided"])
-        then = f" ({_CLAIMS[self.first_verdict]})" if self.first_verdict not in (None, now) else ""
+        then = f" ({_CLAIMS[self.first_verdict]})" if self.first_verdict and self.first_verdict != now else ""
         return f"First decided: {when}{then}.{' Now undecided again.' if now == 'undecided' else ''}"
 
     @property

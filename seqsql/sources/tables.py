@@ -124,14 +124,13 @@ def typed_columns(
     }
     mentioned: dict[str, tuple[sge.Column, str, Role]] = {}
     for column in (column for parsed in conditions.values() for column in user_sql.own_columns(parsed)):
-        if column.table and find(column.parts[0].name, names, "column", opened.place):
+        # R writes names like post.flair, which SQL reads as a table and a column.
+        dotted = find(".".join(part.name for part in column.parts), names, "column", opened.place)
+        if not dotted and column.table and find(column.parts[0].name, names, "column", opened.place):
             continue  # a field of a struct column
         role: Role = "label" if user_sql.is_compared_with_text(column) else "auto"
-        mentioned[f"tested_{len(mentioned)}"] = (
-            column,
-            resolve(column.name, names, "column", opened.place),
-            role,
-        )
+        name = dotted or resolve(column.name, names, "column", opened.place)
+        mentioned[f"tested_{len(mentioned)}"] = (column, name, role)
 
     needed = wanted | {alias: (name, role) for alias, (_, name, role) in mentioned.items()}
     if isinstance(opened, Typed):

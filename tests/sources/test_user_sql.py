@@ -4,10 +4,10 @@ import seqsql
 from seqsql.sources.user_sql import TableName
 from tests.helpers import database, only, two_arms
 
-CSV = """arm,y,Zip Code,day,amount,bot,version
-a,1,01,31.01.2026,5.0,False,1.1
-b,2,01,31.01.2026,5.0,False,1.1
-b,40,1,01.02.2026,0.0,True,1.10
+CSV = """arm,y,Zip Code,day,amount,bot,version,pre.y
+a,1,01,31.01.2026,5.0,False,1.1,7
+b,2,01,31.01.2026,5.0,False,1.1,7
+b,40,1,01.02.2026,0.0,True,1.10,0
 """
 
 
@@ -22,6 +22,7 @@ b,40,1,01.02.2026,0.0,True,1.10
         "units.amount in (5, 6)",
         "bot != 'true'",
         "not bot",
+        "pre.y = 7",
         "version = '1.1'",
         "y < 10 and arm <> 'c'",
     ],
