@@ -202,6 +202,14 @@ def test_a_time_of_minus_infinity_is_refused():
             analyze(table, time="time", bucket=bucket)
 
 
+def test_times_that_sqlite_cannot_read_are_refused(tmp_path):
+    with sqlite3.connect(tmp_path / "shop.db") as con:
+        con.execute("CREATE TABLE units (arm TEXT, y REAL, time TIMESTAMP)")
+        con.execute("INSERT INTO units VALUES ('a', 1, '2025-01-01'), ('b', 2, '01/02/2025')")
+    with pytest.raises(seqsql.InputError, match="cannot read as times"):
+        analyze("units", connection=f"sqlite://{tmp_path}/shop.db", time="time")
+
+
 def test_column_names_that_sql_or_the_result_also_use():
     table = TABLE.rename_columns(["group", "n", "Rev (usd)", "status"])
     result = seqsql.analyze(

@@ -45,7 +45,12 @@ def fetch(query: Query, engine: Engine, experiment: Experiment) -> Aggregates:
             f"column {quoted(experiment.units.time)} has a time before the year 1, such as -infinity; leave "
             "those rows out with start or where"
         )
-    return _named(rows.drop_columns("excess"), query, experiment)
+    named = _named(rows.drop_columns("excess"), query, experiment)
+    if experiment.units.time and named.moments["bucket"].null_count:  # SQLite's columns hold any type
+        raise InputError(
+            f"column {quoted(experiment.units.time)} has values that {engine.name} cannot read as times"
+        )
+    return named
 
 
 def limited(query: Query, experiment: Experiment) -> ir.Table:
