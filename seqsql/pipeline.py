@@ -1,7 +1,7 @@
 """The path of a run: sources, moments, result rows."""
 
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from seqsql.finalizer.findings import sample_ratio_warnings
 from seqsql.finalizer.health import check_arms, health
 from seqsql.finalizer.in_numpy import finalized
 from seqsql.query.aggregated import read_aggregated
-from seqsql.query.build import moments_query
+from seqsql.query.build import Query, moments_query
 from seqsql.query.dialects import dialect_of
 from seqsql.query.fetch import Aggregates, fetch, limited
 from seqsql.query.times import Timeline
@@ -22,7 +22,7 @@ from seqsql.sources.connect import backend_of, connect
 from seqsql.sources.engine import Engine
 from seqsql.sources.live import LiveOpener, with_sources
 from seqsql.sources.sessions import bytes_to_scan
-from seqsql.sources.tables import bind
+from seqsql.sources.tables import Tables, bind
 from seqsql.spec.experiment import Experiment
 from seqsql.spec.settings import Settings
 from seqsql.spec.sources import Source
@@ -34,11 +34,19 @@ def timeline_now(experiment: Experiment, engine: Engine, as_of: dt.datetime | No
 
 def aggregate(engine: Engine, timeline: Timeline) -> Aggregates:
     experiment = timeline.experiment
+    return fetched(
+        engine, experiment, lambda tables: moments_query(tables, timeline, for_python=True), experiment
+    )
+
+
+def fetched(
+    engine: Engine, experiment: Experiment, query: Callable[[Tables], Query], rows_of: Experiment
+) -> Aggregates:
+    """Run a query on the experiment's tables. Its rows belong to `rows_of`: another one, in an A/A test."""
 
     def work(opener: LiveOpener) -> Aggregates:
         tables = bind(experiment, opener)
-        fetched = fetch(moments_query(tables, timeline, for_python=True), engine, experiment)
-        return fetched._replace(warnings=tables.warnings)
+        return fetch(query(tables), engine, rows_of)._replace(warnings=tables.warnings)
 
     return with_sources(engine, experiment._folder, experiment.timezone, work)
 

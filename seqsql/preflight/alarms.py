@@ -1,6 +1,7 @@
 """False alarms on the user's own data."""
 
 import datetime as dt
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,10 +19,7 @@ from seqsql.finalizer.array_frame import ArrayFrame
 from seqsql.finalizer.decide import decide, readings_of
 from seqsql.finalizer.health import health
 from seqsql.preflight.shuffle import MOST_RUNS, as_runs, shuffled_query
-from seqsql.query.fetch import Aggregates, fetch
 from seqsql.sources.connect import connect_for
-from seqsql.sources.live import LiveOpener, with_sources
-from seqsql.sources.tables import bind
 from seqsql.spec.base import Request
 from seqsql.spec.experiment import Experiment, as_of_instant
 from seqsql.spec.load import Spec, load
@@ -83,13 +81,8 @@ def aa(
     simulated, horizon = as_runs(experiment), as_of_instant(experiment, as_of)
     with connect_for(experiment, connection) as engine:
         timeline = pipeline.timeline_now(experiment, engine, horizon)
-
-        def work(opener: LiveOpener) -> Aggregates:
-            tables = bind(experiment, opener)
-            query = shuffled_query(tables, timeline, request.runs, request.seed)
-            return fetch(query, engine, simulated)._replace(warnings=tables.warnings)
-
-        fetched = with_sources(engine, experiment._folder, experiment.timezone, work)
+        query = functools.partial(shuffled_query, timeline=timeline, runs=request.runs, seed=request.seed)
+        fetched = pipeline.fetched(engine, experiment, query, simulated)
 
     names, left_out = _first_run(fetched.tallies, experiment)
     looks = _looks(fetched.moments, simulated)
