@@ -1,21 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check
+QUICK_TESTS := $(BIN)/pytest -q -n auto --ignore tests/engines --ignore tests/browser
 DIALECTS := duckdb postgres bigquery snowflake spark databricks clickhouse
 
-.PHONY: demo test test-engines lint generated benchmark
+.PHONY: demo test test-oldest test-engines lint generated benchmark
 
 demo: .venv/.base
 	$(BIN)/seqsql demo
 
 # Needs no server.
 test: .venv/.dev
-	$(BIN)/pytest -q -n auto --ignore tests/engines --ignore tests/browser
+	$(QUICK_TESTS)
+
+# The same, on the oldest DuckDB that seqsql supports.
+test-oldest: .venv/.dev .venv/duckdb-oldest
+	PYTHONPATH=$(CURDIR)/.venv/duckdb-oldest $(QUICK_TESTS)
 
 # PostgreSQL, Spark, ClickHouse, stand-ins for Snowflake and BigQuery, dbt, the report in Chromium, and installs.
-test-engines: .venv/.engines .venv-bigquery/.installed
+test-engines: .venv/.engines .venv/fakesnow .venv-bigquery/.installed
 	sh .ci/system-packages
-	$(BIN)/pytest -q -n 2 --dist loadgroup tests/engines tests/browser
+	PYTHONPATH=$(CURDIR)/.venv/fakesnow $(BIN)/pytest -q -n 2 --dist loadgroup tests/engines tests/browser
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -46,6 +51,16 @@ $(BIN)/python:
 
 .venv/.engines: .venv/.dev tests/engines/requirements.txt
 	$(BIN)/python $(INSTALL) -c constraints.txt -r tests/engines/requirements.txt
+	@touch $@
+
+# These two folders go in front of the environment's own DuckDB.
+.venv/duckdb-oldest: Makefile | $(BIN)/python
+	$(BIN)/python $(INSTALL) --no-deps --upgrade --target $@ duckdb==1.4.5
+	@touch $@
+
+# Snowflake's stand-in needs DuckDB 1.5.
+.venv/fakesnow: Makefile | $(BIN)/python
+	$(BIN)/python $(INSTALL) --no-deps --upgrade --target $@ fakesnow==0.11.19 duckdb==1.5.6
 	@touch $@
 
 # The emulator needs an older sqlglot than fakesnow does.

@@ -129,8 +129,8 @@ def finalize(
         control: The label of the control arm.
         cumulative: Whether a row holds all units so far, rather than its bucket's new units.
         connection: An Ibis URL or backend.
-        **settings: `alpha`, `method`, `rho2`, `tune_for`, `correction`, `min_units`, `arms` and `max_rows`;
-            and the options for files.
+        **settings: `alpha`, `method`, `rho2`, `tune_for`, `correction`, `min_units`, `arms` and the
+            limits, such as `max_rows`; and the options for files.
     """
     source = _Rows.of(rows=_source(rows, connection, settings)).rows
     return pipeline.finalize_rows(

@@ -3,19 +3,20 @@
 import contextlib
 import datetime as dt
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from seqsql import pipeline
+from seqsql.engines.base import Engine
+from seqsql.engines.table_name import TableName
 from seqsql.errors import InputError
-from seqsql.output.warehouse.results import ResultTable
-from seqsql.output.warehouse.state import State
 from seqsql.query.times import Timeline
 from seqsql.result import Result
-from seqsql.sources.connect import connect_for
-from seqsql.sources.engine import Engine
-from seqsql.sources.user_sql import TableName
+from seqsql.sources.connection import connect_for
 from seqsql.spec.experiment import Experiment, as_of_instant
+from seqsql.store.results import ResultTable
+from seqsql.store.state import State
+from seqsql.text import quoted
 
 
 @dataclass(frozen=True)
@@ -26,25 +27,39 @@ class Job:
     state: State | None
 
     def run(self) -> Result:
-        aggregates = pipeline.aggregate(self.engine, self.timeline)
-        if self.state:
-            aggregates, to_store = self.state.completed(aggregates)
-        result = pipeline.result_of(aggregates, self.timeline)
+        state = self.state
+        aggregates = pipeline.aggregate(self.engine, self._timeline)
+        if state and state.must_rebuild(aggregates):
+            aggregates = pipeline.aggregate(self.engine, self._timeline)
+        if state:
+            aggregates, to_store = state.completed(aggregates)
+        result = pipeline.result_of(aggregates, self._timeline)
         # Each table changes atomically, and neither depends on the other: after a kill between the two,
         # the next run carries on from the newer state.
-        if self.state:
-            self.state.save(to_store)
+        if state:
+            state.save(to_store, result.to_arrow())
         if self.results:
-            experiments = aggregates.tallies["experiment"].unique().drop_null().to_pylist()
-            self.results.replace(result.to_arrow(), sorted(experiments))
+            result.warnings.extend(self._unnamed())
+            result.warnings.extend(
+                self.results.write(result.to_arrow(), state.table.of_other_specs() if state else ())
+            )
         return result
 
     def bytes_to_scan(self) -> int:
-        if self.engine.name != "bigquery":
-            raise InputError(
-                f"--dry-run needs BigQuery, not {self.engine.name}; seqsql compile prints the query"
-            )
-        return pipeline.dry_run(self.engine, self.timeline)
+        return pipeline.dry_run(self.engine, self._timeline)
+
+    @property
+    def _timeline(self) -> Timeline:
+        return self.state.timeline if self.state else self.timeline
+
+    def _unnamed(self) -> list[str]:
+        experiment = self.timeline.experiment
+        if "name" in experiment.model_fields_set or (experiment.units.experiment and not self.state):
+            return []
+        return [
+            f"The spec has no name, so it writes as {quoted(experiment.name)}, and would replace what "
+            "another spec wrote under that name. Give it a name of its own."
+        ]
 
 
 @contextlib.contextmanager
@@ -70,5 +85,4 @@ def opened(
         state = None
         if results and (incremental or full_refresh):
             state = State(engine, results.name, timeline, full_refresh=full_refresh)
-            timeline = replace(timeline, since=state.since)
         yield Job(engine, timeline, results, state)

@@ -8,8 +8,6 @@ over the units that had entered before.
 
 from typing import NamedTuple
 
-from seqsql.errors import InputError
-
 ALL = "(all)"
 MISSING = "(missing)"
 
@@ -46,10 +44,3 @@ def value_columns(*, paired: bool, growing: bool) -> list[str]:
     if growing:
         columns += [growth(column) for column in columns if column not in COUNTS]
     return columns
-
-
-def too_many_rows(most: int) -> InputError:
-    return InputError(
-        f"the result would have more than {most:,} rows; use a longer bucket, or fewer segments or metrics, "
-        "or else raise max_rows (--max-rows)"
-    )

@@ -17,6 +17,8 @@ from ibis.common.typing import VarTuple
 
 STEP_PREFIX = "sq_"
 """Keeps the name of a step from hiding a user's table."""
+THEIRS = "theirs"
+"""In the `meta` of syntax that holds the user's SQL, which nothing may rewrite."""
 
 
 class _Opaque:
@@ -55,7 +57,7 @@ def assembled(table: ir.Table) -> ir.Table:
     while pending:
         for node in pending.pop().find((SeqsqlStep, SeqsqlPick)):
             if isinstance(node, SeqsqlPick):
-                sources += [] if isinstance(node.parent, ops.SQLQueryResult) else [node.parent]
+                sources += [] if isinstance(node.parent, SeqsqlText) else [node.parent]
             elif node not in steps:
                 steps.add(node)
                 pending.append(node.body.op)
@@ -168,26 +170,61 @@ def _visit_multiplied(
     return select
 
 
+class SeqsqlText(ops.Relation):
+    sql: str
+    schema: Schema
+    values = FrozenOrderedDict()
+
+
+def from_text(sql: str, schema: Schema) -> ir.Table:
+    """The rows of a SELECT that is sent as it is. Ibis's own `sql` would parse it and write it anew."""
+    return SeqsqlText(sql, schema).to_expr()
+
+
+def _visit_text(compiler: SQLGlotCompiler, op: Any, *, sql: str, schema: Schema) -> sge.Table:
+    return sge.Table(this=sge.Paren(this=_verbatim(sql)))
+
+
+def _verbatim(sql: str) -> sge.Var:
+    node = sge.Var(this=sql)
+    node.meta[THEIRS] = True
+    return node
+
+
 class SeqsqlPick(ops.Relation):
     parent: ops.Relation
-    selections: FrozenOrderedDict[str, Any]
-    condition: Any
+    alias: str
+    selections: FrozenOrderedDict[str, str]
+    condition: str | None
     schema: Schema
     values = FrozenOrderedDict()
 
 
 def pick(
-    parent: ir.Table, selections: Mapping[str, sge.Expression], condition: Any, schema: Schema
+    parent: ir.Table, alias: str, selections: Mapping[str, str], condition: str | None, schema: Schema
 ) -> ir.Table:
-    """SELECT with sqlglot expressions, for users' `where` and for column names that Ibis would rewrite."""
-    return SeqsqlPick(parent.op(), selections, condition, schema).to_expr()
+    """A SELECT from text, for users' `where` and for column names that Ibis would rewrite."""
+    return SeqsqlPick(parent.op(), alias, selections, condition, schema).to_expr()
 
 
 def _visit_pick(
-    compiler: SQLGlotCompiler, op: Any, *, parent: Any, selections: Any, condition: Any, schema: Any
+    compiler: SQLGlotCompiler,
+    op: Any,
+    *,
+    parent: Any,
+    alias: str,
+    selections: Any,
+    condition: Any,
+    schema: Any,
 ) -> sge.Select:
-    columns = [sge.alias_(value, name, quoted=compiler.quoted) for name, value in selections.items()]
-    return sg.select(*columns).from_(parent).where(condition and condition.copy(), copy=False)
+    source = parent.copy()
+    is_named_so = isinstance(source, sge.Table) and source.name == alias and alias not in op.parent.schema
+    name = sge.TableAlias(this=sg.to_identifier(alias, quoted=compiler.quoted))
+    source.set("alias", None if is_named_so else name)
+    columns = [sge.alias_(_verbatim(sql), key, quoted=compiler.quoted) for key, sql in selections.items()]
+    select = sg.select(*columns).from_(source).where(condition and _verbatim(condition))
+    select.meta[THEIRS] = True
+    return select
 
 
 SQLGlotCompiler.visit_SeqsqlStep = _visit_step
@@ -195,4 +232,5 @@ SQLGlotCompiler.visit_SeqsqlQuery = _visit_query
 SQLGlotCompiler.visit_SeqsqlCall = SQLGlotCompiler.visit_SeqsqlAggregate = _visit_call
 SQLGlotCompiler.visit_SeqsqlNumbers = _visit_numbers
 SQLGlotCompiler.visit_SeqsqlMultiplied = _visit_multiplied
+SQLGlotCompiler.visit_SeqsqlText = _visit_text
 SQLGlotCompiler.visit_SeqsqlPick = _visit_pick

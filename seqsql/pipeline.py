@@ -8,20 +8,18 @@ from typing import Any
 
 import pyarrow as pa
 
+from seqsql.engines.base import Engine
 from seqsql.finalizer.decide import readings_of
 from seqsql.finalizer.findings import sample_ratio_warnings
 from seqsql.finalizer.health import check_arms, health
 from seqsql.finalizer.in_numpy import finalized
 from seqsql.query.aggregated import read_aggregated
 from seqsql.query.build import Query, moments_query
-from seqsql.query.dialects import dialect_of
 from seqsql.query.fetch import Aggregates, fetch, limited
 from seqsql.query.times import Timeline
 from seqsql.result import Context, Result
-from seqsql.sources.connect import backend_of, connect
-from seqsql.sources.engine import Engine
+from seqsql.sources.connection import connect_to
 from seqsql.sources.live import LiveOpener, with_sources
-from seqsql.sources.sessions import bytes_to_scan
 from seqsql.sources.tables import Tables, bind
 from seqsql.spec.experiment import Experiment
 from seqsql.spec.settings import Settings
@@ -29,7 +27,7 @@ from seqsql.spec.sources import Source
 
 
 def timeline_now(experiment: Experiment, engine: Engine, as_of: dt.datetime | None) -> Timeline:
-    return Timeline(experiment, dialect_of(engine.name), as_of, dt.datetime.now(dt.UTC))
+    return Timeline(experiment, engine.sql, as_of, dt.datetime.now(dt.UTC))
 
 
 def aggregate(engine: Engine, timeline: Timeline) -> Aggregates:
@@ -54,8 +52,10 @@ def fetched(
 def dry_run(engine: Engine, timeline: Timeline) -> int:
     """The bytes that `aggregate` would scan."""
     experiment = timeline.experiment
-    tables = bind(experiment, LiveOpener(engine, experiment._folder, experiment.timezone))
-    return bytes_to_scan(engine, limited(moments_query(tables, timeline, for_python=True), experiment))
+    opener = LiveOpener(engine, experiment._folder, experiment.timezone)
+    with opener.cleanup:
+        tables = bind(experiment, opener)
+    return engine.bytes_to_scan(limited(moments_query(tables, timeline, for_python=True), experiment))
 
 
 def result_of(aggregates: Aggregates, timeline: Timeline) -> Result:
@@ -70,7 +70,7 @@ def result_of(aggregates: Aggregates, timeline: Timeline) -> Result:
 
 
 def finalize_rows(source: Source, connection: Any, settings: Settings, *, cumulative: bool) -> Result:
-    with connect(backend_of([source]) if connection is None else connection) as engine:
+    with connect_to([source], connection) as engine:
         moments, arms, readings, warnings = with_sources(
             engine,
             Path(),

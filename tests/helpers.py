@@ -6,7 +6,7 @@ import duckdb
 import ibis
 import pyarrow as pa
 
-KEY = ("metric", "segment", "segment_value", "bucket", "arm")
+KEY = ("metric", "segment", "segment_value", "bucket", "arm", "experiment")
 
 
 def keyed(rows):
@@ -45,10 +45,17 @@ def database(**tables):
     return ibis.duckdb.from_connection(con)
 
 
+def table_names(con):
+    if con.name != "duckdb":
+        return sorted(con.list_tables())
+    # Ibis 12 cannot list them on DuckDB 2.
+    return sorted(name for (name,) in con.con.sql("SHOW TABLES").fetchall())
+
+
 def spec_for(naive_spec, exposures, events=()):
     """A full spec for tables named exposures and as the events are, with the columns id, arm and time."""
     units = {"table": "exposures", "arm": "arm"} | {
-        k: k for k in ("id", "time") if k in exposures.column_names
+        k: k for k in ("id", "time", "experiment") if k in exposures.column_names
     }
     sources = {name: {"table": name, "id": "id", "time": "time"} for name in events}
     return {**naive_spec, "units": units, "events": sources}

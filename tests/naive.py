@@ -20,7 +20,19 @@ NO_BOUNDS = dict.fromkeys(["effect_lower", "effect_upper", "lift_lower", "lift_u
 
 
 def results(exposures, events, spec, as_of=None):
-    """Result rows by (metric, segment, segment_value, bucket, arm). `as_of` is a local time."""
+    """Result rows by (metric, segment, segment_value, bucket, arm, experiment). `as_of` is a local time."""
+    by_experiment = {}
+    for row in exposures:
+        by_experiment.setdefault(row.get("experiment", spec.get("name", "experiment")), []).append(row)
+    return {
+        (*key, name): row
+        for name, rows in by_experiment.items()
+        if name is not None
+        for key, row in one_experiment(rows, events, spec, as_of).items()
+    }
+
+
+def one_experiment(exposures, events, spec, as_of):
     world = World(exposures, events, spec, as_of or dt.datetime(2100, 1, 1))
     arms = sorted(set(spec.get("arms") or [unit["arm"] for unit in world.units]) - {spec["control"]})
     rows = {}
@@ -54,7 +66,7 @@ class World:
     def __init__(self, exposures, events, spec, as_of):
         self.events, self.spec = events, spec
         self.zone = ZoneInfo(spec.get("timezone", "UTC"))
-        self.timed = any(row.get("time") for row in exposures)
+        self.timed = any("time" in row for row in exposures)
         self.as_of = as_of
         by_id = {}
         for i, row in enumerate(exposures):

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import yaml
 
 import seqsql
-from tests.helpers import assert_same
+from tests.helpers import assert_same, table_names
 from tests.worlds import DAY, SPRING, World, tables, with_parts
 
 UNITS = pa.table(
@@ -33,7 +33,7 @@ def spec(name="one", **keys):
 
 
 def stored(con, table, experiment=None):
-    name = next(name for name in con.list_tables() if name.lower() == table)
+    name = next(name for name in table_names(con) if name.lower() == table)
     rows = [{k.lower(): v for k, v in row.items()} for row in con.to_pyarrow(con.table(name)).to_pylist()]
     return [row for row in rows if experiment in (None, row["experiment"])]
 
@@ -88,7 +88,7 @@ def writer(url, experiment, table, *, as_of=None, midway):
     script = f"""
         import os, signal, sys, time, yaml
         import seqsql
-        from seqsql.output.warehouse.statements import Replacement
+        from seqsql.engines.replacement import Replacement
 
         into = Replacement.into.fget
 

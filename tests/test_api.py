@@ -76,7 +76,7 @@ def test_every_kind_of_table(kind, tmp_path):
             "duckdb": lambda: database(units=TABLE).table("units").filter(ibis._.y > 0),
             "ibis polars": lambda: ibis.polars.connect({"units": pl.from_arrow(TABLE)}).table("units"),
         }[kind]()
-    result = analyze(table, time="time", segments="country", min_units=5, **options)
+    result = analyze(table, time="time", segments="country", min_units=5, name="experiment", **options)
     assert_same(result, expected(TABLE, segments=["country"], min_units=5))
     assert result.to_arrow().column_names == list(DESCRIPTIONS) == list(result.to_pandas())
 
@@ -194,9 +194,11 @@ def test_single_precision_labels_are_as_they_print():
 
 
 def test_a_time_of_minus_infinity_is_refused():
-    table = database().sql(
-        "SELECT arm, 1 AS y, '-infinity'::TIMESTAMP AS time FROM (VALUES ('a'), ('b')) t(arm)"
+    con = database()
+    con.con.sql(
+        "CREATE VIEW v AS SELECT arm, 1 AS y, '-infinity'::TIMESTAMP AS time FROM (VALUES ('a'), ('b')) t(arm)"
     )
+    table = con.table("v")
     for bucket in ("hour", "day"):
         with pytest.raises(seqsql.InputError, match="before the year 1"):
             analyze(table, time="time", bucket=bucket)
@@ -216,9 +218,9 @@ def test_column_names_that_sql_or_the_result_also_use():
         table, arm=" GROUP ", control="a", metrics=["N"], segments=["rev (usd)"], time="status"
     )
     assert {key[:2] for key in keyed(result)} == {("N", "(all)"), ("N", "rev (usd)")}
-    assert keyed(result.latest())["N", "(all)", "(all)", dt.date(2025, 1, 3), "b"]["effect"] == pytest.approx(
-        3
-    )
+    assert keyed(result.latest())["N", "(all)", "(all)", dt.date(2025, 1, 3), "b", "experiment"][
+        "effect"
+    ] == pytest.approx(3)
 
 
 def test_what_is_left_out_is_counted():

@@ -71,7 +71,8 @@ def test_pure_sql_gives_the_rows_of_the_python_finalizer(world):
 def test_compiled_moments_finalize_to_the_same_bounds(world):
     result = keyed(run_or_reject(world))
     moments = world.run_sql(moments=True)
-    assume(set(moments["arm"].to_pylist()) >= {"a", *(key[-1] for key in result)} - {"d"} and result)
+    known = set(zip(moments["arm"].to_pylist(), moments["experiment"].to_pylist(), strict=True))
+    assume(result and all({("a", name), (arm, name)} - {("d", name)} <= known for *_, arm, name in result))
     options = {
         k: v
         for k, v in world.spec.items()

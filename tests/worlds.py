@@ -142,6 +142,9 @@ def worlds(draw, *, events, metrics=None, timed=None):
         origin=origin,
         arms=arms,
     )
+    if rng.random() < 0.3:  # A unit may be in both, in different arms.
+        names = [rng.choice(["one", "one", "one", "two", "two", None]) for _ in range(len(data["exposures"]))]
+        data["exposures"] = data["exposures"].append_column("experiment", pa.array(names, pa.string()))
     spec = {"control": "a", "min_units": rng.choice([2, 3, 6]), "alpha": rng.choice([0.05, 0.3])}
     spec |= rng.choice([{"rho2": 0.5}, {"rho2": 0.5}, {"tune_for": 20}, {}])
     spec |= rng.choice([{}, {}, {"correction": "none"}, {"arms": {"a": 0.5, "b": 0.25, "d": 0.25}}])

@@ -10,8 +10,8 @@ import seqsql
 from seqsql.cli.options import (
     FILES,
     LIMITS,
-    MAX_ROWS,
     OUTPUT,
+    SIZES,
     STATISTICS,
     WAREHOUSE,
     AsOf,
@@ -46,7 +46,7 @@ def demo(
 
     spec = demo.create(folder)
     report = spec.with_name("report.html")
-    deliver(lambda: seqsql.run(spec), [], report=report)
+    deliver(lambda: seqsql.run(spec), report=report)
     console().print(f"\n{demo.truth()}\n")
     print(inert(f"Report, to open in a browser: {report}"))
     print(inert(f"Spec, as a starting point for your own: {spec}"))
@@ -87,7 +87,7 @@ def analyze(
         "bucket": bucket,
     }
     options |= {"timezone": timezone, "segments": segment, "where": where, "arms": arms, "as_of": as_of}
-    deliver(lambda: seqsql.analyze(source, connection=connect, **options), [source], **output)
+    deliver(lambda: seqsql.analyze(source, connection=connect, **options), **output)
 
 
 @with_options(STATISTICS, OUTPUT, WAREHOUSE, LIMITS)
@@ -114,11 +114,10 @@ def run(spec: SpecFile, as_of: AsOf = None, connect: Connect = None, **options: 
             print(f"Wrote {counted(len(result), 'row')} to {quoted(writing['write'])}.", file=sys.stderr)
         return result
 
-    files = [source.file for source in experiment.sources if source.file]
-    deliver(compute, [spec.name, *files], spec.parent, **output)
+    deliver(compute, spec, **output)
 
 
-@with_options(STATISTICS, OUTPUT, FILES, MAX_ROWS)
+@with_options(STATISTICS, OUTPUT, FILES, SIZES)
 def finalize(
     source: Source,
     control: Control,
@@ -135,7 +134,7 @@ def finalize(
     output, arms = taken(options, OUTPUT), split_of(share)
     _check_srm(output, arms, "--share")
     options |= {"control": control, "cumulative": cumulative, "arms": arms}
-    deliver(lambda: seqsql.finalize(source, connection=connect, **options), [source], **output)
+    deliver(lambda: seqsql.finalize(source, connection=connect, **options), **output)
 
 
 def _check_srm(output: dict[str, Any], arms: object, cure: str) -> None:

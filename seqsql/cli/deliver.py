@@ -1,8 +1,6 @@
 """Hand a result to the user: standard output, files, warnings and the exit code."""
 
 import contextlib
-import glob
-import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -10,32 +8,28 @@ from pathlib import Path
 import typer
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
+from seqsql import inputs
 from seqsql.cli.options import Failure, Format
 from seqsql.finalizer import findings
 from seqsql.output import files, terminal
 from seqsql.result import Result
-from seqsql.sources.live import expanded_path
 from seqsql.text import listed
 
 
 def deliver(
     compute: Callable[[], Result],
-    inputs: Iterable[str],
-    folder: Path = Path(),
+    spec: Path | None = None,
     format: Format | None = None,
     output: Path | None = None,
     report: Path | None = None,
     fail_on: list[Failure] | None = None,
 ) -> None:
-    """`inputs` are the files that the run reads, relative to `folder`; they are never overwritten."""
     if output:
-        paths = [os.path.join(folder, expanded_path(name, folder)) for name in inputs]
-        files.check_destination(
-            output, files.WRITERS, (file for path in paths for file in [path, *glob.glob(path)])
-        )
+        files.check_destination(output, files.WRITERS)
     if report:
         files.check_destination(report, (".html", ".htm"))
-    with progress("Analyzing"):
+    with inputs.kept_apart_from(output, report), progress("Analyzing"):
+        inputs.reading([spec] if spec else [])
         result = compute()
     if output:
         files.write_rows(result.to_arrow(), output)

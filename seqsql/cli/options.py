@@ -66,8 +66,13 @@ WAREHOUSE = _group(
     dry_run=(bool, None, "BigQuery: print the bytes that would be scanned, and stop.", "--dry-run"),
     max_bytes=(int, "N", "BigQuery: fail a job that would bill more bytes."),
 )
-MAX_ROWS = _group("Limits", max_rows=(int, "N", "Refuse a result with more rows. Default: 5,000,000."))
-LIMITS = MAX_ROWS | _group(
+SIZES = _group(
+    "Limits",
+    max_rows=(int, "N", "Refuse a result with more rows. Default: 5,000,000."),
+    max_arms=(int, "N", "Refuse an experiment with more arms. Default: 1,000."),
+    max_experiments=(int, "N", "Refuse a table with more experiments. Default: 100,000."),
+)
+LIMITS = SIZES | _group(
     "Limits", max_segment_values=(int, "N", "Refuse a segment column with more values. Default: 10,000.")
 )
 OUTPUT = _group(

@@ -8,7 +8,7 @@ import typer
 
 import seqsql
 from seqsql.cli.options import (
-    MAX_ROWS,
+    SIZES,
     STATISTICS,
     AsOf,
     Connect,
@@ -49,7 +49,7 @@ def plan(
     _warn(result.warnings)
 
 
-@with_options(_FORMAT, STATISTICS, MAX_ROWS)
+@with_options(_FORMAT, STATISTICS, SIZES)
 def aa(
     spec: SpecFile,
     runs: Annotated[int, typer.Option(metavar="N", help="How often to assign the units afresh.")] = 200,

@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from seqsql.moments import ALL, KEYS, MISSING, too_many_rows
+from seqsql.limits import too_many_rows
+from seqsql.moments import ALL, KEYS, MISSING
 from seqsql.spec.settings import Settings
 from seqsql.stats.ops import Column, NumpyOps
 

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import ibis
 import ibis.expr.types as ir
 
+from seqsql.engines.dialect import Templated
 from seqsql.finalizer.accumulate import accumulated
 from seqsql.finalizer.decide import decide, readings_of
 from seqsql.finalizer.sql_frame import SqlFrame
 from seqsql.finalizer.sql_grid import grid, value_names
 from seqsql.moments import ALL, COUNTS
 from seqsql.query.columns import as_float
-from seqsql.query.dialects import Templated
 from seqsql.spec.experiment import Experiment
 from seqsql.stats.ops import Column
 

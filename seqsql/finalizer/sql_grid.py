@@ -8,10 +8,10 @@ emits all the series' empty rows, and the numbers are turned back into names fro
 import ibis
 import ibis.expr.types as ir
 
+from seqsql.engines.dialect import Templated
 from seqsql.moments import COUNTS, MEANS, SPREADS, growth
 from seqsql.nodes import step
 from seqsql.query.columns import as_float, dense_rank, when
-from seqsql.query.dialects import Templated
 from seqsql.spec.experiment import Experiment
 
 _VALUES = {*COUNTS, *MEANS, *SPREADS, *map(growth, (*MEANS, *SPREADS))}

@@ -57,7 +57,7 @@ WRITERS: dict[str, Callable[[pa.Table, BinaryIO], None]] = {
 }
 
 
-def check_destination(path: Path, suffixes: Iterable[str], inputs: Iterable[str | Path] = ()) -> None:
+def check_destination(path: Path, suffixes: Iterable[str]) -> None:
     """Refuse a path that cannot be written, before any query is paid for."""
     suffixes = list(suffixes)
     if path.suffix.lower() not in suffixes:
@@ -65,8 +65,6 @@ def check_destination(path: Path, suffixes: Iterable[str], inputs: Iterable[str 
     if path.is_dir() or not path.absolute().parent.is_dir():
         problem = "it is a folder" if path.is_dir() else f"there is no folder {quoted(path.parent)}"
         raise InputError(f"cannot write {quoted(path)}: {problem}")
-    if path.exists() and any(os.path.exists(source) and path.samefile(source) for source in inputs):
-        raise InputError(f"cannot write {quoted(path)}: it is an input of this run")
 
 
 def write_rows(rows: pa.Table, path: Path) -> None:

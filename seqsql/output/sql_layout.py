@@ -6,7 +6,7 @@ from typing import Any
 import sqlglot.expressions as sge
 from sqlglot.errors import ErrorLevel
 
-from seqsql.nodes import STEP_PREFIX
+from seqsql.nodes import STEP_PREFIX, THEIRS
 
 _WIDTH = 110
 
@@ -42,15 +42,16 @@ def laid_out(query: sge.Select, dialect: Any, *, bare_columns: bool) -> str:
         for key, children in list(node.args.items()):
             if isinstance(children, tuple):
                 node.set(key, [child.copy() for child in children])
-    for case in query.find_all(sge.Case):
+    nodes = list(query.walk(prune=lambda node: THEIRS in node.meta))
+    for case in (node for node in nodes if isinstance(node, sge.Case)):
         if isinstance(case.args.get("default"), sge.Null):
             case.set("default", None)
-    for window in query.find_all(sge.Window):
+    for window in (node for node in nodes if isinstance(node, sge.Window)):
         spec = window.args.get("spec")
         is_whole = spec and spec.args.get("start") == spec.args.get("end") == "UNBOUNDED"
         if is_whole and (not window.args.get("order") or isinstance(window.this, sge.RowNumber)):
             window.set("spec", None)
-    ours = [select for select in query.find_all(sge.Select) if _source_alias(select)]
+    ours = [n for n in nodes if isinstance(n, sge.Select) and not n.meta.get(THEIRS) and _source_alias(n)]
     for select in ours:
         if (
             bare_columns
@@ -61,6 +62,9 @@ def laid_out(query: sge.Select, dialect: Any, *, bare_columns: bool) -> str:
             _unqualify(select, generator)
     for select in ours:
         _pack(select, generator)
+    for text in query.find_all(sge.Var):  # Indenting the lines of a string would change it.
+        if text.meta.get(THEIRS) and any("\n" in token.text for token in dialect().tokenize(text.name)):
+            text.set("this", text.name.replace("\n", generator.SENTINEL_LINE_BREAK))
     sql = query.sql(
         dialect, pretty=True, max_text_width=_WIDTH, copy=False, unsupported_level=ErrorLevel.RAISE
     )

@@ -19,7 +19,7 @@ from seqsql.finalizer.array_frame import ArrayFrame
 from seqsql.finalizer.decide import decide, readings_of
 from seqsql.finalizer.health import health
 from seqsql.preflight.shuffle import MOST_RUNS, as_runs, shuffled_query
-from seqsql.sources.connect import connect_for
+from seqsql.sources.connection import connect_for
 from seqsql.spec.base import Request
 from seqsql.spec.experiment import Experiment, as_of_instant
 from seqsql.spec.load import Spec, load

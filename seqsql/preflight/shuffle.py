@@ -60,9 +60,10 @@ def shuffled_query(tables: Tables, timeline: Timeline, runs: int, seed: int) -> 
     if experiment.units.experiment:
         name = when(drawn.experiment.notnull(), name.concat(":", drawn.experiment))
     shuffled = drawn.mutate(experiment=name, arm=arm).drop("takes_part", "run", "hashed", "draw")
+    simulated = simulated.model_copy(update={"max_experiments": simulated.max_experiments * runs})
     as_simulated = Timeline(simulated, dialect, timeline.as_of, timeline.now)
     grouped = cells(step("shuffled", shuffled), as_simulated, guarded=True)
-    return Query(*rolled_up(grouped, simulated, tallies=True), grouped.checked)
+    return Query(*rolled_up(grouped, simulated, tallies=True))
 
 
 def _keyed(rows: ir.Table, timeline: Timeline) -> ir.Table:

@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from seqsql.errors import InputError
 from seqsql.finalizer.decide import Reading
-from seqsql.moments import ALL, COUNTS, KEYS, MISSING, SPREADS, growth, too_many_rows, value_columns
+from seqsql.limits import check_labels, too_many_rows
+from seqsql.moments import ALL, COUNTS, KEYS, MISSING, SPREADS, growth, value_columns
 from seqsql.query.columns import arm_label, label, number
-from seqsql.query.dialects import dialect_of
 from seqsql.sources.files import Role
 from seqsql.sources.live import LiveOpener
 from seqsql.sources.tables import typed_columns
@@ -57,7 +57,7 @@ def read_aggregated(
     roles |= dict.fromkeys(values, "number")
     table = typed_columns(opened, {name: (name, role) for name, role in roles.items()}, {}, opener, warnings)
 
-    dialect = dialect_of(opener.engine.name)
+    dialect = opener.engine.sql
     columns = {name: label(table[name], dialect) for name, role in roles.items() if role == "label"}
     columns |= {name: number(table[name]) for name in values} | {
         "arm": arm_label(table.arm, dialect, settings)
@@ -71,6 +71,7 @@ def read_aggregated(
     if not len(fetched):
         raise InputError(f"{opened.place} has no rows")
 
+    check_labels(fetched, settings)
     rows = fetched.to_pandas(date_as_object=False)
     checker = _Checker(rows, opened.place)
     checker.check(values)

@@ -20,7 +20,7 @@ def attributed(units: ir.Table, tables: Tables, timeline: Timeline, *, for_pytho
     If a measure grows, a unit has a row on which it enters (`entering`), and one more for each later
     bucket (`step`) in which it has events, where previous_k is its value until then.
     """
-    measures = {k: measure for k, measure in enumerate(timeline.experiment.measures) if measure.events}
+    measures = {k: measure for k, measure in enumerate(timeline.measures) if measure.events}
     events = stacked(tables, timeline, tallies=for_python)
     rejoined = for_python and timeline.dialect.KEEPS_STEPS
     rows = (_joined_twice if rejoined else _joined_once)(units, events, tables, timeline, measures)
@@ -127,6 +127,7 @@ def _summed(
         for k in measures
     }
     totals |= {name: when(seen.event_kind == kind, 1).count() for name, kind in events.kinds.items()}
+    totals |= _settled(seen, inside, events, timeline, measures)
     if counts is not None:  # Half the width; DuckDB fails if a count does not fit.
         totals |= {name: totals[name].cast("uint32") for name in events.kinds}
     if growing := [condition for k, condition in inside.items() if measures[k].grows]:
@@ -134,6 +135,23 @@ def _summed(
         bucket = ibis.ifelse(is_later, seen.event_bucket, seen.first_bucket)
         keys = keys | {"step": bucket if counts is None else when(counts, bucket)}
     return step("unit_totals", seen.group_by(**keys).aggregate(**totals))
+
+
+def _settled(
+    seen: ir.Table, inside: dict[int, ir.Column], events: Events, timeline: Timeline, measures: Measures
+) -> dict[str, ir.Scalar]:
+    """Events that should no longer change, but that are still read: those of a window before `since`."""
+    tallies = {}
+    for i, name in enumerate(timeline.experiment.used_events, 1):
+        windows = {measure.window: k for k, measure in measures.items() if measure.events == name}
+        if not (window := max(filter(None, windows), default=None)):
+            continue
+        time, counts = seen[events.times[name]], inside[_same_period(windows[window], measures)]
+        for what, edge in (("settled", timeline.since), ("settling", timeline.next_since)):
+            if edge and timeline.next_since:
+                is_near = timeline.before(time, edge) & ~timeline.before(time, edge - window)
+                tallies[f"tally_{i}_{what}"] = when(counts & is_near & (seen.event_table == i), 1).count()
+    return tallies
 
 
 def _running(summed: ir.Table, unit: list[str], measures: Measures) -> ir.Table:

@@ -15,7 +15,6 @@ from seqsql.sources.tables import Tables
 class Query(NamedTuple):
     table: ir.Table
     parts: list[Part]
-    segments_checked: bool
 
 
 def moments_query(tables: Tables, timeline: Timeline, *, for_python: bool) -> Query:
@@ -24,4 +23,4 @@ def moments_query(tables: Tables, timeline: Timeline, *, for_python: bool) -> Qu
     if tables.events:
         rows = attributed(rows, tables, timeline, for_python=for_python)
     grouped = cells(rows, timeline, guarded=for_python)
-    return Query(*rolled_up(grouped, timeline.experiment, tallies=for_python), grouped.checked)
+    return Query(*rolled_up(grouped, timeline.experiment, tallies=for_python))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import ibis
 import ibis.expr.types as ir
 
+from seqsql.limits import label_limits
 from seqsql.moments import MEANS, MISSING, SPREADS, growth
 from seqsql.nodes import numbers, step
 from seqsql.query.columns import arm_label, label, when
@@ -16,8 +17,8 @@ from seqsql.spec.metrics import Recipe
 # Grouped by many segment columns at once, there would be nearly a cell for each unit.
 _MOST_TOGETHER, _BATCH = 4, 3
 
-TOO_MANY_VALUES = "seqsql: too many values in segment "
-"""Followed by the segment's number, in the engine's error where the engine itself refuses."""
+OVER_LIMIT = 100
+"""A cell's status, plus the number of the limit, if there are too many labels. It is then the only cell."""
 
 
 class Cells(NamedTuple):
@@ -27,8 +28,6 @@ class Cells(NamedTuple):
     """The column of the bucket in which units enter, by window; None is exposure. NULL while it is open."""
     batches: list[int]
     """For each segment, the value of the column `batch` in its cells; all 0 where there is no such column."""
-    checked: bool
-    """Whether the query already refuses a segment column with too many values."""
 
 
 def cells(units: ir.Table, timeline: Timeline, *, guarded: bool) -> Cells:
@@ -64,16 +63,34 @@ def cells(units: ir.Table, timeline: Timeline, *, guarded: bool) -> Cells:
         is_counted(grouped.status), status_of(reasons, grouped.status), grouped.status
     )
 
-    # Refusing an id-like segment column here spares rolling up as many cells as there are units.
-    checks = []
     for i in range(len(experiment.segments)):
-        values = columns[f"segment_{i}"] = columns[f"segment_{i}"].fill_null(MISSING)
-        values = when(grouped.batch == batches[i], values) if any(batches) else values
-        check = dialect.at_most_distinct(values, experiment.max_segment_values, f"{TOO_MANY_VALUES}{i}")
-        checks += [check] if guarded and check is not None else []
-    if checks:
-        columns["size"] = when(ibis.and_(*checks), columns["size"])
-    return Cells(step("labelled_cells", grouped.select(**columns)), buckets, batches, bool(checks))
+        columns[f"segment_{i}"] = columns[f"segment_{i}"].fill_null(MISSING)
+    table = step("labelled_cells", grouped.select(**columns))
+    return Cells(_within_limits(table, timeline, batches) if guarded else table, buckets, batches)
+
+
+def _within_limits(cells: ir.Table, timeline: Timeline, batches: list[int]) -> ir.Table:
+    """Refusing an id-like column here spares rolling up and fetching as many cells as there are units."""
+    values = {name: cells[name] for name in label_columns(cells)}
+    if any(batches):
+        values |= {
+            f"segment_{i}": when(cells.batch == b, cells[f"segment_{i}"]) for i, b in enumerate(batches)
+        }
+    exceeded = []
+    for i, limit in enumerate(label_limits(timeline.experiment)):
+        x = values[limit.column]
+        within = [cells.experiment] if limit.column == "arm" and "experiment" in values else []
+        exceeded.append((x.notnull() & (timeline.dialect.distinct(x, within) > limit.most), OVER_LIMIT + i))
+    names = cells.columns
+    cells = step("measured_cells", cells.mutate(excess=ibis.cases(*exceeded)))
+    first = cells.excess.min().over(ibis.window())
+    cells = step(
+        "marked_cells", cells.select(*names, excess=first, position=ibis.row_number().over(order_by="status"))
+    )
+    kept = cells.filter(cells.excess.isnull() | (cells.position == 0))
+    changed = {"status": kept.excess, "size": 1} | ({"batch": 0} if any(batches) else {})
+    changed = {name: ibis.ifelse(kept.excess.isnull(), kept[name], value) for name, value in changed.items()}
+    return step("allowed_cells", kept.mutate(**changed).select(*names))
 
 
 def _batched(units: ir.Table, batches: list[int]) -> ir.Table:
@@ -111,6 +128,16 @@ def _moments(units: ir.Table, timeline: Timeline, metric: Recipe) -> dict[str, i
     for name, (left, right) in spreads.items():
         u, v = entered[left], entered[right]
         moments[name] = dialect.variance(u) if left == right else dialect.covariance(u, v)
+
+    for role, measure in zip("yx", metric.measures, strict=False) if timeline.next_since else ():
+        if measure.events:
+            k = timeline.measures.index(measure.count)
+            used = units[f"value_{k}"]
+            if "entering" in units.columns:
+                used = ibis.ifelse(
+                    units.entering, used, used - units[f"previous_{k}"] if measure.grows else 0
+                )
+            moments[f"{role}_events"] = used.sum().cast("int64")
 
     if metric.grows:
         previous = _values(units, timeline, metric, "previous")

@@ -8,7 +8,7 @@ import ibis.expr.datatypes as dt
 import ibis.expr.operations as ops
 import ibis.expr.types as ir
 
-from seqsql.query.dialects import Dialect
+from seqsql.engines.dialect import Dialect
 from seqsql.spec.settings import Settings
 from seqsql.spec.values import Cap
 

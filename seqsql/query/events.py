@@ -7,9 +7,9 @@ import ibis
 import ibis.expr.datatypes as types
 import ibis.expr.types as ir
 
+from seqsql.engines.dialect import INSTANT, LOCAL
 from seqsql.nodes import call, step
 from seqsql.query.columns import as_float, identifier, number, when
-from seqsql.query.dialects import INSTANT, LOCAL
 from seqsql.query.times import Timeline, is_instant
 from seqsql.sources.tables import Tables
 
@@ -19,7 +19,7 @@ _SLACK = dt.timedelta(hours=3)
 
 class Events(NamedTuple):
     table: ir.Table
-    """Columns: event_id, the times and amounts named below, and where needed event_bucket and event_kind."""
+    """Columns: event_id, the times and amounts named below, and as needed event_bucket, _kind and _table."""
     times: dict[str, str]
     """For each event table, its column: event_instant or event_local."""
     amounts: dict[int, str]
@@ -29,8 +29,7 @@ class Events(NamedTuple):
 
 
 def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> Events:
-    experiment = timeline.experiment
-    measures = {k: measure for k, measure in enumerate(experiment.measures) if measure.events}
+    measures = {k: measure for k, measure in enumerate(timeline.measures) if measure.events}
     # Two instants compare exactly. Otherwise both sides are local, since local -> instant is ambiguous.
     times = {
         name: "event_instant" if is_instant(tables.units.time) and is_instant(table.time) else "event_local"
@@ -52,6 +51,9 @@ def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> Events:
                 columns[column] = timeline.dialect.null(dtype)
         if any(measure.grows for measure in measures.values()):
             columns["event_bucket"] = timeline.bucket(time)
+
+        if timeline.next_since:
+            columns["event_table"] = ibis.literal(i, "int32")
 
         unusable = []
         for k in sorted(first.values()):

@@ -1,7 +1,6 @@
 """Run the moments query within the limits, and name what it returns."""
 
-import re
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import ibis
 import ibis.expr.types as ir
@@ -9,15 +8,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from seqsql.errors import EngineError, InputError
-from seqsql.moments import ALL, too_many_rows
+from seqsql.engines.base import Engine
+from seqsql.errors import InputError
+from seqsql.limits import label_limits, too_many_rows
+from seqsql.moments import ALL
 from seqsql.nodes import assembled, step
 from seqsql.query.build import Query
-from seqsql.query.cells import TOO_MANY_VALUES
-from seqsql.query.columns import dense_rank, when
+from seqsql.query.cells import OVER_LIMIT
+from seqsql.query.columns import when
 from seqsql.query.rollup import STATUS
 from seqsql.query.units import Status
-from seqsql.sources.engine import Engine
 from seqsql.spec.experiment import Experiment
 from seqsql.text import quoted
 
@@ -30,16 +30,12 @@ class Aggregates(NamedTuple):
 
 
 def fetch(query: Query, engine: Engine, experiment: Experiment) -> Aggregates:
-    try:
-        rows = engine.fetch(limited(query, experiment))
-    except EngineError as error:
-        if match := re.search(re.escape(TOO_MANY_VALUES) + r"(\d+)", str(error).partition("\n")[0]):
-            _refuse_segment(experiment, int(match[1]))
-        raise
-    if rows.num_rows and (excess := rows["excess"][0].as_py()):
-        if excess > 0:
-            _refuse_segment(experiment, excess - 1)
+    rows = engine.fetch(limited(query, experiment))
+    if rows.num_rows and rows["excess"][0].as_py():
         raise too_many_rows(experiment.max_rows)
+    status = (pc.max(rows["part"]).as_py() or 0) - query.parts.index(STATUS)
+    if status >= OVER_LIMIT:
+        raise InputError(label_limits(experiment)[status - OVER_LIMIT].refusal)
     if "bucket" in rows.column_names and _is_before_year_1(rows["bucket"]):
         raise InputError(
             f"column {quoted(experiment.units.time)} has a time before the year 1, such as -infinity; leave "
@@ -54,31 +50,21 @@ def fetch(query: Query, engine: Engine, experiment: Experiment) -> Aggregates:
 
 
 def limited(query: Query, experiment: Experiment) -> ir.Table:
-    """The moments, with `excess` 0; or a single row, whose `excess` is a segment's number, or -1 for rows.
+    """The moments, with `excess` 0; or a single row, with `excess` 1, if the result would be too long.
 
     Each row of moments for control, and each one for another arm, makes at least one result row of its own.
     The finalizer checks the exact number.
     """
-    table = query.table
-    everything = ibis.window()
-    reasons = []
-    if experiment.segments and not query.segments_checked:
-        rank = dense_rank(["segment"], "segment_value")
-        table = step("ranked", table.mutate(value_rank=rank))
-        crowded = (
-            when(table.value_rank >= experiment.max_segment_values, table.segment).max().over(everything)
-        )
-        reasons.append((crowded.notnull(), crowded))
+    table, names = query.table, query.table.columns
     is_metric = table.part < len(experiment.metrics)
-    for arms in (table.arm == experiment.control, table.arm != experiment.control):
-        reasons.append((when(is_metric & arms, 1).count().over(everything) > experiment.max_rows, -1))
-    names = query.table.columns
-    table = step(
-        "measured",
-        table.select(
-            *names, excess=ibis.cases(*reasons, else_=0), position=ibis.row_number().over(order_by="part")
-        ),
+    too_long = ibis.or_(
+        *(
+            when(is_metric & arms, 1).count().over(ibis.window()) > experiment.max_rows
+            for arms in (table.arm == experiment.control, table.arm != experiment.control)
+        )
     )
+    position = ibis.row_number().over(order_by="part")
+    table = step("measured", table.select(*names, excess=ibis.ifelse(too_long, 1, 0), position=position))
     return assembled(table.filter((table.excess == 0) | (table.position == 0)).select(*names, "excess"))
 
 
@@ -88,14 +74,6 @@ def _is_before_year_1(buckets: pa.ChunkedArray) -> bool:
     except (OverflowError, ValueError):
         return True
     return False
-
-
-def _refuse_segment(experiment: Experiment, index: int) -> NoReturn:
-    raise InputError(
-        f"segment column {quoted(experiment.segments[index])} has more than "
-        f"{experiment.max_segment_values:,} values; if it is an id or a measurement, group it into a few "
-        "ranges first, or else raise max_segment_values (--max-segment-values)"
-    ) from None
 
 
 def _named(rows: pa.Table, query: Query, experiment: Experiment) -> Aggregates:

@@ -23,6 +23,9 @@ class Part(NamedTuple):
     """None for a metric's moments. Otherwise the row is a count, in `n`, for the whole population."""
 
 
+USED_EVENTS = ("y_events", "x_events")
+"""Tallies of the events behind a metric's two values, by the bucket in which they enter it."""
+
 STATUS = Part(None, "status")
 """Always the last part. A row's number beyond its position is the `Status` of the units that it counts."""
 
@@ -84,8 +87,11 @@ def _unpivoted(
     segments = {i + 1: table[f"segment_{i}"] for i in range(len(experiment.segments))}
     columns["segment_value"] = _by(segment, segments, ibis.literal(ALL))
     if cells.buckets:
+        entering = {metric.name: table[cells.buckets[metric.window]] for metric in metrics if metric.window}
         windows = {
-            i: table[cells.buckets[metric.window]] for i, metric in enumerate(metrics) if metric.window
+            i: entering[subject]
+            for i, (subject, tally) in enumerate(parts)
+            if subject in entering and tally in (None, *USED_EVENTS)
         }
         columns["bucket"] = _by(part, windows, table[cells.buckets[None]])
     columns["arm"] = table.arm
@@ -124,6 +130,8 @@ def _tallies(cells: Cells, experiment: Experiment) -> dict[Part, ir.Column]:
             bucket = table[cells.buckets[metric.window]]
             counts[Part(metric.name, "open_window")] = when(counted & bucket.isnull(), table["size"])
             closed = counted & bucket.notnull()
+        for tally in (tally for tally in USED_EVENTS if f"m{i}_{tally}" in table.columns):
+            counts[Part(metric.name, tally)] = when(closed, table[f"m{i}_{tally}"])
         if not all(measure.events for measure in metric.measures):
             counts[Part(metric.name, "no_value")] = when(closed, table["size"] - table[f"m{i}_n"])
         if metric.kind == "cuped" and not metric.y.events:

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import ibis
 import ibis.expr.types as ir
 
-from seqsql.query.dialects import Dialect
+from seqsql.engines.dialect import Dialect
 from seqsql.spec.experiment import Experiment
+from seqsql.spec.metrics import Measure
 
 
 def is_instant(time: ir.Value) -> bool:
@@ -26,6 +27,15 @@ class Timeline:
     """Without `as_of`, later rows are counted as dated in the future. None is the engine's own clock."""
     since: dt.datetime | None = None
     """For an incremental run: the start of the first bucket that is needed."""
+    next_since: dt.datetime | None = None
+    """For a run that keeps state: the next run's `since`. It then counts events for that run to check."""
+
+    @property
+    def measures(self) -> list[Measure]:
+        """The experiment's, and then those that count their events."""
+        own = self.experiment.measures
+        counts = [measure.count for measure in own if measure.events and self.next_since]
+        return list(dict.fromkeys([*own, *counts]))
 
     @property
     def horizon(self) -> dt.datetime | None:

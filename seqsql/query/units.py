@@ -5,9 +5,9 @@ import enum
 import ibis
 import ibis.expr.types as ir
 
+from seqsql.engines.dialect import Dialect
 from seqsql.nodes import step
 from seqsql.query.columns import arm_label, capped, identifier, label, number
-from seqsql.query.dialects import Dialect
 from seqsql.query.times import Timeline
 from seqsql.sources.tables import Tables
 

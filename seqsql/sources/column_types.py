@@ -8,6 +8,7 @@ import ibis.expr.datatypes as dt
 from ibis.backends.sql import compilers
 from ibis.config import Config
 
+from seqsql.engines import engine_class
 from seqsql.errors import InputError
 from seqsql.text import inert, quoted
 
@@ -29,7 +30,7 @@ def compiler_of(backend: str) -> Any:
 
 def declared_type(text: str, home: str | None, place: str) -> dt.DataType:
     word = " ".join(text.lower().split())
-    if word in _INSTANTS or (word == "timestamp" and home in ("bigquery", "pyspark", "databricks")):
+    if word in _INSTANTS or (word == "timestamp" and engine_class(home or "").TIMESTAMP_IS_INSTANT):
         return dt.Timestamp(timezone="UTC")
     if word in _LOCAL_TIMES:
         return dt.timestamp

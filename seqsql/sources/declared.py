@@ -9,18 +9,21 @@ from typing import Any
 import ibis
 import ibis.expr.operations as ops
 import ibis.expr.types as ir
-import sqlglot.expressions as sge
 from ibis.backends.sql import compilers
 
+from seqsql.engines import engine_class
+from seqsql.engines.connect import backend_name, connect
+from seqsql.engines.secrets import expanded
+from seqsql.engines.table_name import TableName
 from seqsql.errors import InputError
+from seqsql.nodes import from_text
 from seqsql.sources import user_sql
 from seqsql.sources.column_types import compiler_of, declared_type
-from seqsql.sources.connect import backend_name, backend_of, connect, connect_for
+from seqsql.sources.connection import backend_of, connect_for
 from seqsql.sources.files import Reader
 from seqsql.sources.live import LiveOpener
-from seqsql.sources.secrets import expanded
 from seqsql.sources.tables import Typed, Wanted
-from seqsql.sources.user_sql import TableName
+from seqsql.sources.user_sql import UserSql
 from seqsql.spec.experiment import Experiment
 from seqsql.spec.sources import Source
 from seqsql.text import quoted
@@ -49,11 +52,15 @@ class DeclaredOpener(contextlib.ExitStack):
         self, experiment: Experiment, target: str, connection: Any, rename: Rename | None = None
     ) -> None:
         super().__init__()
-        self.experiment, self.target, self.connection, self.rename = experiment, target, connection, rename
+        self.experiment, self.connection, self.rename = experiment, connection, rename
+        self._target, self.target = target, engine_class(target)
         self.home = home_of(experiment, connection) or target
-        self.dialect = compiler_of(self.home).dialect
+        self.dialect = compiler_of(target).dialect
         self._live: dict[bool, LiveOpener] = {}
         self._file_tables: dict[int, TableName] = {}
+
+    def condition(self, text: str, place: str) -> UserSql:
+        return self._adapted(user_sql.condition(text, compiler_of(self.home).dialect, place))
 
     def open(self, source: Source, key: str) -> Typed | Reader:
         if source.table is not None and not isinstance(source.table, str):
@@ -71,18 +78,24 @@ class DeclaredOpener(contextlib.ExitStack):
             self._file_tables[id(reader)] = _table_name(source)
             return reader
 
-        exact = not source.columns and self.home == self.target
+        exact = not source.columns and self.home == self._target
         schema, place = self._types(source, key)
         if source.sql:
-            query = self._renamed(user_sql.select(source.sql, self.dialect, f"{key}.sql"))
-            sql = query.sql(compiler_of(self.target).dialect)
-            table = ops.SQLQueryResult(sql, schema if exact else self._folded(schema), None).to_expr()
-        else:
-            name = _table_name(source)
-            if exact and (stored := self._opener(for_files=False).engine.find_table(name)):
-                name = stored.name
-            table = self._table(name, schema, exact=exact)
-        return Typed(table, table.schema(), place)
+            query = self._adapted(user_sql.select(source.sql, compiler_of(self.home).dialect, f"{key}.sql"))
+            if not exact:
+                schema = ibis.schema({self._selected(name, query): kind for name, kind in schema.items()})
+            return Typed(from_text(query.text, schema), schema, place)
+        name = _table_name(source)
+        if exact and (stored := self._opener(for_files=False).engine.find_table(name)):
+            name = stored.name
+        return self._table(name, schema, place, exact=exact)
+
+    def _selected(self, column: str, query: UserSql) -> str:
+        """The name that the engine gives a column of the query: userId without quotes may become USERID."""
+        written = query.spelling(column)
+        if written is None:
+            return self._fold(column)
+        return written.name if written.quoted else self.target.fold(written.name)
 
     def _check_stands_for_a_table(self, source: Source, key: str) -> None:
         name = _table_name(source).name
@@ -112,7 +125,7 @@ class DeclaredOpener(contextlib.ExitStack):
         assert isinstance(found, Typed)
         return found.schema, found.place
 
-    def parse(self, reader: Reader, columns: Wanted, warnings: list[str]) -> tuple[ir.Table, dict[str, str]]:
+    def parse(self, reader: Reader, columns: Wanted, warnings: list[str]) -> tuple[Typed, dict[str, str]]:
         live = self._opener(for_files=True)
         with live.engine.errors():
             selection = reader.select(columns)
@@ -122,9 +135,8 @@ class DeclaredOpener(contextlib.ExitStack):
                 raise InputError(
                     f"DuckDB cannot read {reader.place} by itself; save it as UTF-8 CSV or as Parquet"
                 )
-            return ops.SQLQueryResult(selection.sql, selection.schema, None).to_expr(), {
-                k: k for k in columns
-            }
+            typed = Typed(from_text(selection.sql, selection.schema), selection.schema, reader.place)
+            return typed, {alias: alias for alias in columns}
         # A column that is read both as text and as something else is not text in a table.
         types = {name: selection.schema[alias] for alias, (name, _) in columns.items()}
         types |= {
@@ -132,23 +144,20 @@ class DeclaredOpener(contextlib.ExitStack):
             for k, (name, _) in columns.items()
             if not selection.schema[k].is_string()
         }
-        table = self._table(self._file_tables[id(reader)], ibis.schema(types))
+        table = self._table(self._file_tables[id(reader)], ibis.schema(types), reader.place)
         return table, {alias: self._fold(name) for alias, (name, _) in columns.items()}
 
-    def _renamed(self, query: sge.Expression) -> sge.Expression:
-        """Users' SQL, with its tables renamed."""
-        steps = {cte.alias.lower() for cte in query.find_all(sge.CTE)}
-        for table in list(query.find_all(sge.Table)) if self.rename else ():
-            if isinstance(table.this, sge.Identifier) and (table.db or table.name.lower() not in steps):
-                assert self.rename
-                name = self.rename(TableName(table.name, table.db or None, table.catalog or None))
-                alias = table.args.get("alias") or sge.TableAlias(this=table.this)
-                table.replace(sge.Table(this=sge.to_identifier(name.name, quoted=True), alias=alias))
-        return query
+    def _adapted(self, sql: UserSql) -> UserSql:
+        sql = sql if self.home == self._target else sql.translated(self.dialect)
+        if not (rename := self.rename):
+            return sql
+        # dbt puts quotes around names, except on Snowflake.
+        fold = str if self._target == "snowflake" else self.target.fold
+        return sql.renamed(lambda name: rename(name).sql(self.dialect), fold)
 
     @property
     def _reads_files(self) -> bool:
-        return self.target == "duckdb" and not self.rename
+        return self._target == "duckdb" and not self.rename
 
     def _opener(self, *, for_files: bool) -> LiveOpener:
         if for_files not in self._live:
@@ -161,18 +170,17 @@ class DeclaredOpener(contextlib.ExitStack):
             self._live[for_files] = opener
         return self._live[for_files]
 
-    def _table(self, name: TableName, schema: ibis.Schema, *, exact: bool = False) -> ir.Table:
-        name = self.rename(name) if self.rename else name if exact else name.cased(self._fold)
-        schema = schema if exact else self._folded(schema)
-        return ibis.table(schema, name=name.name, catalog=name.catalog, database=name.schema)
+    def _table(self, name: TableName, schema: ibis.Schema, place: str, *, exact: bool = False) -> Typed:
+        stored = name if exact else name.cased(self._fold)
+        name = self.rename(name) if self.rename else stored
+        schema = schema if exact else ibis.schema({self._fold(key): kind for key, kind in schema.items()})
+        table = ibis.table(schema, name=name.name, catalog=name.catalog, database=name.schema)
+        return Typed(table, schema, place, stored.name)
 
     def _fold(self, name: str) -> str:
         """Snowflake stores a plain lower-case name in upper case."""
         plain = name.isascii() and name.isidentifier() and name.islower()
-        return name.upper() if self.target == "snowflake" and plain else name
-
-    def _folded(self, schema: ibis.Schema) -> ibis.Schema:
-        return ibis.schema({self._fold(name): dtype for name, dtype in schema.items()})
+        return name.upper() if self._target == "snowflake" and plain else name
 
 
 def _table_name(source: Source) -> TableName:

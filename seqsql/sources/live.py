@@ -8,40 +8,68 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-import ibis.expr.operations as ops
+import duckdb
 import ibis.expr.types as ir
+import pyarrow as pa
 
+from seqsql import inputs
+from seqsql.engines.base import Engine
+from seqsql.engines.secrets import expanded
+from seqsql.engines.table_name import TableName
 from seqsql.errors import EngineError, InputError
+from seqsql.nodes import from_text
 from seqsql.sources import user_sql
-from seqsql.sources.engine import Engine
 from seqsql.sources.files import Reader, ReadOptions, open_file, open_frame
-from seqsql.sources.secrets import expanded
 from seqsql.sources.tables import Typed, Wanted
+from seqsql.sources.user_sql import UserSql
 from seqsql.spec.sources import FileOptions, Source
 from seqsql.text import quoted
 
 T = TypeVar("T")
 
 
+class _Probes:
+    """Readers find out about a file by queries that may fail, which must not end the user's transaction."""
+
+    def __init__(self, con: duckdb.DuckDBPyConnection) -> None:
+        self._con, self._aside, self._views = con, con.cursor(), list[str]()
+        self.execute = self._aside.execute
+
+    def register(self, name: str, rows: pa.Table) -> None:
+        self._views.append(name)
+        for con in (self._con, self._aside):
+            con.register(name, rows)
+
+    def close(self) -> None:
+        self._aside.close()
+        for name in self._views:
+            with contextlib.suppress(duckdb.TransactionException):  # A rollback will drop it.
+                self._con.unregister(name)
+
+
 class LiveOpener:
     def __init__(self, engine: Engine, folder: Path, timezone: str, *, thorough: bool = False) -> None:
         self.engine, self.folder, self.timezone, self.thorough = engine, folder, timezone, thorough
-        self.dialect = engine.backend.dialect
+        self.dialect, self.target = engine.backend.dialect, type(engine)
         self.parsed_text = False
         self.cleanup = contextlib.ExitStack()
 
+    def condition(self, text: str, place: str) -> UserSql:
+        return _announced(user_sql.condition(text, self.dialect, place))
+
     def open(self, source: Source, key: str) -> Typed | Reader:
         if source.sql:
-            query = user_sql.select(source.sql, self.dialect, f"{key}.sql")
-            table, place = self.engine.query(query.sql(self.dialect)), f"the result of {key}.sql"
-        elif isinstance(source.table, str):
-            name = user_sql.TableName.parse(source.table)
-            table, place = self.engine.table(name), f"table {quoted(name)}"
-        elif isinstance(source.table, ir.Table) and not is_in_process(source.table):
-            table, place = source.table, "the table"
-        else:
-            return self.read(source.file or source.table, source)
-        return Typed(table, self.engine.schema_of(table), place)
+            select = _announced(user_sql.select(source.sql, self.dialect, f"{key}.sql")).text
+            with self.engine.errors():
+                schema = self.engine.describe(select)
+            return Typed(from_text(select, schema), schema, f"the result of {key}.sql")
+        if isinstance(source.table, str):
+            name = TableName.parse(source.table)
+            table = self.engine.table(name)
+            return Typed(table, self.engine.schema_of(table), f"table {quoted(name)}", table.op().name)
+        if isinstance(source.table, ir.Table) and not is_in_process(source.table):
+            return Typed(source.table, self.engine.schema_of(source.table), "the table")
+        return self.read(source.file or source.table, source)
 
     def read(self, data: Any, options: FileOptions) -> Reader:
         """A file, or a table in this process."""
@@ -50,7 +78,7 @@ class LiveOpener:
                 f"files and data frames are read with DuckDB, and cannot be used with {self.engine.name}"
             )
         self.parsed_text = True
-        con = self.engine.backend.con
+        con: Any = self.cleanup.enter_context(contextlib.closing(_Probes(self.engine.backend.con)))
         reading = ReadOptions(
             options.encoding, options.decimal, options.date_format, options.sheet, self.timezone
         )
@@ -67,12 +95,12 @@ class LiveOpener:
                 thorough=self.thorough,
             )
 
-    def parse(self, reader: Reader, columns: Wanted, warnings: list[str]) -> tuple[ir.Table, dict[str, str]]:
+    def parse(self, reader: Reader, columns: Wanted, warnings: list[str]) -> tuple[Typed, dict[str, str]]:
         with self.engine.errors():
             selection = reader.select(columns)
         warnings += selection.warnings
-        table = ops.SQLQueryResult(selection.sql, selection.schema, self.engine.backend).to_expr()
-        return table, {alias: alias for alias in columns}
+        typed = Typed(from_text(selection.sql, selection.schema), selection.schema, reader.place)
+        return typed, {alias: alias for alias in columns}
 
     def _located(self, written: str) -> str:
         path = expanded_path(written, self.folder)
@@ -83,6 +111,14 @@ class LiveOpener:
             folder = folder.relative_to(Path.cwd())
         # In a glob, the folder's own name must not be read as a pattern.
         return os.path.join(str(folder) if (folder / path).exists() else glob.escape(str(folder)), path)
+
+
+def _announced(sql: UserSql) -> UserSql:
+    """The engine need not open every file that the SQL names: a filter can rule out a whole folder."""
+    inputs.reading(
+        file for path in sql.paths() for file in glob.iglob(os.path.expanduser(path), recursive=True)
+    )
+    return sql
 
 
 def expanded_path(written: str, folder: Path) -> str:
@@ -96,12 +132,12 @@ def is_in_process(table: ir.Table) -> bool:
 
 def with_sources(engine: Engine, folder: Path, timezone: str, work: Callable[[LiveOpener], T]) -> T:
     """Do `work`, first trusting a sample of each file. If a cell then does not fit, read files thoroughly."""
-    opener = LiveOpener(engine, folder, timezone)
+    opener = LiveOpener(engine, folder, timezone, thorough=engine.in_transaction)
     try:
         with opener.cleanup:
             return work(opener)
     except EngineError:
-        if not opener.parsed_text:
+        if opener.thorough or not opener.parsed_text:
             raise
     opener = LiveOpener(engine, folder, timezone, thorough=True)
     with opener.cleanup:

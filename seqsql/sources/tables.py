@@ -4,7 +4,7 @@ The units have arm, and where the spec names them id, time, experiment and segme
 Measure k of the experiment reads value_k and where_k of its table.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -12,15 +12,18 @@ import ibis
 import ibis.expr.datatypes as dt
 import ibis.expr.types as ir
 import sqlglot as sg
-import sqlglot.expressions as sge
 
+from seqsql.engines.base import Engine
 from seqsql.errors import InputError
-from seqsql.nodes import pick
+from seqsql.nodes import STEP_PREFIX, pick
 from seqsql.sources import user_sql
 from seqsql.sources.files import Reader, Role
+from seqsql.sources.user_sql import Span, UserSql
 from seqsql.spec.experiment import Experiment
 from seqsql.spec.sources import Source
 from seqsql.text import find, listed, quoted, resolve
+
+_SOURCE = STEP_PREFIX + "source"
 
 Wanted = Mapping[str, tuple[str, Role]]
 """Columns by alias: the user's name for each, and what it is needed as."""
@@ -32,6 +35,8 @@ class Typed(NamedTuple):
     table: ir.Table
     schema: ibis.Schema
     place: str
+    name: str = _SOURCE
+    """By which a subquery in `where` can refer to it."""
 
     @property
     def names(self) -> list[str]:
@@ -42,11 +47,15 @@ class Opener(Protocol):
     """Finds a source: in a connection, or from what the spec declares."""
 
     dialect: Any
-    """The sqlglot dialect that the spec's SQL is written in."""
+    """The sqlglot dialect that the query is written in."""
+    target: type[Engine]
+
+    def condition(self, text: str, place: str) -> UserSql:
+        """In that dialect."""
 
     def open(self, source: Source, key: str) -> Typed | Reader: ...
 
-    def parse(self, reader: Reader, columns: Wanted, warnings: list[str]) -> tuple[ir.Table, dict[str, str]]:
+    def parse(self, reader: Reader, columns: Wanted, warnings: list[str]) -> tuple[Typed, dict[str, str]]:
         """A file's columns as a table, and their names in it by alias."""
 
 
@@ -96,16 +105,14 @@ def _table(
     key = f"events.{events}" if events else "units"
     wanted, conditions = dict(keys), {}
     if source.where:
-        conditions["where"] = user_sql.condition(source.where, opener.dialect, f"{key}.where")
+        conditions["where"] = opener.condition(source.where, f"{key}.where")
     for metric in experiment.recipes:
         for measure in (measure for measure in metric.measures if measure.events == events):
             k = experiment.measures.index(measure)
             if measure.column:
                 wanted[f"value_{k}"] = (measure.column, "number")
             if measure.where:
-                conditions[f"where_{k}"] = user_sql.condition(
-                    measure.where, opener.dialect, f"metrics.{metric.name}.where"
-                )
+                conditions[f"where_{k}"] = opener.condition(measure.where, f"metrics.{metric.name}.where")
 
     return typed_columns(opener.open(source, key), wanted, conditions, opener, warnings)
 
@@ -113,42 +120,54 @@ def _table(
 def typed_columns(
     opened: Typed | Reader,
     wanted: Wanted,
-    conditions: dict[str, sge.Expression],
+    conditions: dict[str, UserSql],
     opener: Opener,
     warnings: list[str],
 ) -> ir.Table:
     """The wanted columns under their aliases. The condition `where` filters; others become columns."""
-    names = opened.names
     wanted = {
-        alias: (resolve(name, names, "column", opened.place), role) for alias, (name, role) in wanted.items()
+        alias: (resolve(name, opened.names, "column", opened.place), role)
+        for alias, (name, role) in wanted.items()
     }
-    mentioned: dict[str, tuple[sge.Column, str, Role]] = {}
-    for column in (column for parsed in conditions.values() for column in user_sql.own_columns(parsed)):
+    mentions = [(key, *found) for key, sql in conditions.items() for found in _mentioned(sql, opened, opener)]
+    needed = wanted | {f"tested_{i}": (name, role) for i, (_, _, name, role) in enumerate(mentions)}
+    if isinstance(opened, Typed):
+        typed, actual = opened, {alias: name for alias, (name, _) in needed.items()}
+    else:
+        typed, actual = opener.parse(opened, needed, warnings)
+    source = typed.name if typed.name.isidentifier() else _SOURCE
+
+    def column(alias: str) -> str:
+        # On BigQuery, a table's name by itself is the whole row.
+        table = source if actual[alias].lower() == source.lower() else None
+        return sg.column(actual[alias], table, quoted=True).sql(opener.dialect)
+
+    types = {alias: typed.schema[actual[alias]].copy(nullable=True) for alias in wanted}
+    for alias, (name, role) in wanted.items():
+        _check_type(name, types[alias], role, opened.place, typed.schema)
+    selections = {alias: column(alias) for alias in wanted}
+    for key, sql in conditions.items():
+        edits = {span: column(f"tested_{i}") for i, (its, span, _, _) in enumerate(mentions) if its == key}
+        selections[key], types[key] = f"({sql.edited(edits)})", dt.boolean
+    row_filter = selections.pop("where", None)
+
+    prefix = STEP_PREFIX if opener.target.sql.ALIASES_HIDE_COLUMNS else ""
+    schema = ibis.schema({prefix + alias: types[alias] for alias in selections})
+    table = pick(typed.table, source, {prefix + k: v for k, v in selections.items()}, row_filter, schema)
+    return table.rename({alias: prefix + alias for alias in selections}) if prefix else table
+
+
+def _mentioned(sql: UserSql, opened: Typed | Reader, opener: Opener) -> Iterator[tuple[Span, str, Role]]:
+    """Where a condition names a column, that column, and how a file's must be read for it."""
+    names = opened.names
+    for column, span in sql.own_columns():
         # R writes names like post.flair, which SQL reads as a table and a column.
-        dotted = find(".".join(part.name for part in column.parts), names, "column", opened.place)
+        dotted = column.table and find(".".join(p.name for p in column.parts), names, "column", opened.place)
         if not dotted and column.table and find(column.parts[0].name, names, "column", opened.place):
             continue  # a field of a struct column
-        role: Role = "label" if user_sql.is_compared_with_text(column) else "auto"
-        name = dotted or resolve(column.name, names, "column", opened.place)
-        mentioned[f"tested_{len(mentioned)}"] = (column, name, role)
-
-    needed = wanted | {alias: (name, role) for alias, (_, name, role) in mentioned.items()}
-    if isinstance(opened, Typed):
-        table, schema = opened.table, opened.schema
-        actual = {alias: name for alias, (name, _) in needed.items()}
-    else:
-        table, actual = opener.parse(opened, needed, warnings)
-        schema = table.schema()
-    for alias, (column, _, _) in mentioned.items():
-        column.replace(sg.column(actual[alias], quoted=True))
-
-    types = {alias: schema[actual[alias]].copy(nullable=True) for alias in wanted}
-    for alias, (name, role) in wanted.items():
-        _check_type(name, types[alias], role, opened.place, schema)
-    selections: dict[str, sge.Expression] = {alias: sg.column(actual[alias], quoted=True) for alias in wanted}
-    row_filter = conditions.pop("where", None)
-    types |= dict.fromkeys(conditions, dt.boolean)
-    return pick(table, selections | conditions, row_filter, ibis.schema(types))
+        stored = column.name if column.this.quoted else opener.target.fold(column.name)
+        name = dotted or (stored if stored in names else resolve(column.name, names, "column", opened.place))
+        yield span, name, "label" if user_sql.is_compared_with_text(column) else "auto"
 
 
 def _fits(dtype: dt.DataType, role: Role) -> bool:

@@ -1,79 +1,125 @@
-"""The SQL that users write in a spec: table names, `where` conditions and `sql` sources."""
+"""The SQL that users write in a spec: `where` conditions and `sql` sources.
 
+It reaches the engine as text. A round trip through a parser can change what a query means, so the syntax tree
+only says where things are, and an edit replaces just those characters.
+"""
+
+import contextlib
 import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import sqlglot as sg
 import sqlglot.expressions as sge
-from sqlglot.errors import ParseError, SqlglotError
+from sqlglot.errors import ErrorLevel, ParseError, SqlglotError, UnsupportedError
+from sqlglot.tokens import Token, TokenType
 
+from seqsql.engines.table_name import TableName
 from seqsql.errors import InputError
 from seqsql.text import inert, quoted
 
-_PART = re.compile(r'\s*(?:"((?:[^"]|"")+)"|`([^`]+)`|([^."`]+?))\s*(\.|$)')
+MOST_NESTING = 100
+
+_OPENING = (TokenType.L_PAREN, TokenType.L_BRACKET, TokenType.L_BRACE)
+_CLOSING = (TokenType.R_PAREN, TokenType.R_BRACKET, TokenType.R_BRACE)
 _TYPED = re.compile(r"(?i)true|false|0|-?[1-9]\d{0,14}|\d{4}-\d\d-\d\d.*")
+_DATA_FILE = re.compile(r"(?i)/|\.(csv|tsv|parquet|json|jsonl|ndjson|xlsx)(\.gz|\.zst)?$")
+
+Span = tuple[int, int]
 
 
-class TableName(NamedTuple):
-    name: str
-    schema: str | None = None
-    catalog: str | None = None
+@dataclass(frozen=True)
+class UserSql:
+    text: str
+    tree: Any
+    dialect: Any
+    place: str
 
-    @classmethod
-    def parse(cls, text: str) -> "TableName":
-        """name, schema.name or catalog.schema.name. Double quotes protect a dot; backticks are ignored."""
-        parts, at = list[str](), 0
-        while at < len(text) and (match := _PART.match(text, at)):
-            parts += match[2].split(".") if match[2] else [match[3] or match[1].replace('""', '"')]
-            at = match.end()
-        if at < len(text) or not 1 <= len(parts) <= 3 or text.rstrip().endswith("."):
+    def edited(self, edits: Mapping[Span, str]) -> str:
+        text = self.text
+        for (start, end), new in sorted(edits.items(), reverse=True):
+            text = text[:start] + new + text[end:]
+        return text
+
+    def translated(self, dialect: Any) -> "UserSql":
+        """For another engine than the one that it was written for. Only this has to trust the parser."""
+        try:
+            with _deep_stack():
+                text = self.tree.sql(dialect, comments=False, unsupported_level=ErrorLevel.RAISE)
+        except UnsupportedError as error:
             raise InputError(
-                f"{quoted(text)} is not a table name; write name, schema.name or catalog.schema.name"
-            )
-        return cls(*reversed(parts))
+                f"{self.place} cannot be written for that dialect: {inert(str(error))}"
+            ) from None
+        return _parsed(text, dialect, self.place)
 
-    def __str__(self) -> str:
-        return ".".join(part for part in reversed(self) if part)
+    def own_columns(self) -> Iterator[tuple[sge.Column, Span]]:
+        """The columns of the source that a condition names; a subquery's are its own business."""
+        for node in self.tree.walk(prune=lambda node: isinstance(node, sge.Query | sge.Comprehension)):
+            if isinstance(node, sge.Column) and (span := _span(node.parts)):
+                yield node, span
 
-    @property
-    def database(self) -> str | tuple[str, str] | None:
-        """In the form that Ibis takes."""
-        return (self.catalog, self.schema) if self.catalog and self.schema else self.schema
+    def spelling(self, column: str) -> sge.Identifier | None:
+        """How a query writes the name of one of its result's columns, looking from the outside in."""
+        for select in self.tree.find_all(sge.Select, bfs=True):
+            for selected in select.expressions:
+                name = selected.args.get("alias") or selected.this
+                if isinstance(name, sge.Identifier) and name.name.lower() == column.lower():
+                    return name
+        return None
 
-    def cased(self, case: Callable[[str], str]) -> "TableName":
-        return TableName(
-            case(self.name), self.schema and case(self.schema), self.catalog and case(self.catalog)
-        )
+    def paths(self) -> Iterator[str]:
+        """Whatever might name a file, or be a pattern for some."""
+        for table in self.tree.find_all(sge.Table):
+            yield ".".join(part.name for part in table.parts)
+            yield from (node.name for node in (table.this or table).find_all(sge.Literal) if node.is_string)
 
-    def spellings(self) -> list["TableName"]:
-        return list(dict.fromkeys([self, self.cased(str.upper), self.cased(str.lower)]))
+    def renamed(self, rename: Callable[[TableName], str], fold: Callable[[str], str]) -> "UserSql":
+        """With each table's name replaced by other SQL. All that stands around the name stays."""
+        edits: dict[Span, str] = {}
+        for table in self.tree.find_all(sge.Table):
+            written = ".".join(part.name for part in table.parts)
+            if not isinstance(table.this, sge.Identifier) or _is_step(table) or _DATA_FILE.search(written):
+                continue
+            start, end = self._span_of(table)
+            new = rename(TableName(*(p.name if p.quoted else fold(p.name) for p in reversed(table.parts))))
+            # Columns may refer to the table by its old name. Engines disagree about where an alias goes
+            # among these clauses, none of which applies to anything but a stored table of that name.
+            if not any(map(table.args.get, ("alias", "when", "version", "changes", "sample", "pivots"))):
+                new += f" AS {table.this.sql(self.dialect)}" if table.name.isidentifier() else ""
+            edits[start, end] = new
+            for column in self.tree.find_all(sge.Column):  # shop.orders.amount
+                if column.db and f".{written}".lower().endswith(f".{column.db}.{column.table}".lower()):
+                    qualifier = _span(column.parts[:-1])
+                    edits |= {qualifier: column.args["table"].sql(self.dialect)} if qualifier else {}
+        return _parsed(self.edited(edits), self.dialect, self.place) if edits else self
 
-    def sql(self, dialect: Any) -> str:
-        return sg.table(self.name, db=self.schema, catalog=self.catalog, quoted=True).sql(dialect)
+    def _span_of(self, table: sge.Table) -> Span:
+        start, end = _span(table.parts) or (0, 0)
+        # The parser's positions leave out the end of events_* and of my-table.
+        end += len(re.split(r"[^\w*-]|--", self.text[end:], maxsplit=1)[0])
+        names = ".".join(part.name for part in table.parts)
+        if (
+            re.sub(r"[\s`\"]", "", self.text[start:end]) != re.sub(r"[\s`\"]", "", names)
+            or len(table.parts) > 3
+        ):
+            raise InputError(f"{self.place}: write the table {quoted(names)} as schema.name")
+        return start, end
 
 
-def condition(text: str, dialect: Any, place: str) -> sge.Expression:
-    parsed = _one_statement(text, dialect, place)
-    if not isinstance(parsed, sge.Condition | sge.Paren) or isinstance(parsed, sge.Query):
+def condition(text: str, dialect: Any, place: str) -> UserSql:
+    sql = _tidied(_parsed(text, dialect, place))
+    if not isinstance(sql.tree, sge.Condition | sge.Paren) or isinstance(sql.tree, sge.Query):
         raise InputError(f"{place}: should be a SQL condition, such as country = 'US'")
-    return sge.paren(parsed)
+    return sql
 
 
-def select(text: str, dialect: Any, place: str) -> Any:
-    parsed = _one_statement(text, dialect, place)
-    if not isinstance(parsed, sge.Query) or parsed.find(sge.DML, sge.Into):
+def select(text: str, dialect: Any, place: str) -> UserSql:
+    sql = _tidied(_parsed(text, dialect, place))
+    if not isinstance(sql.tree, sge.Query) or sql.tree.find(sge.DML, sge.Into):
         raise InputError(f"{place}: should be one SELECT")
-    return parsed
-
-
-def own_columns(parsed: sge.Expression) -> list[sge.Column]:
-    """The columns of the source that a condition names; those within a subquery are its own business."""
-    return [
-        node
-        for node in parsed.walk(prune=lambda node: isinstance(node, sge.Query | sge.Lambda))
-        if isinstance(node, sge.Column)
-    ]
+    return sql
 
 
 def is_compared_with_text(column: sge.Column) -> bool:
@@ -87,9 +133,18 @@ def is_compared_with_text(column: sge.Column) -> bool:
     return any(not _TYPED.fullmatch(text) for text in texts)
 
 
-def _one_statement(text: str, dialect: Any, place: str) -> Any:
+def _parsed(text: str, dialect: Any, place: str) -> UserSql:
+    too_deep = InputError(f"{place}: is nested more than {MOST_NESTING} levels deep; put it in a view")
     try:
-        statements = [s for s in sg.parse(text, dialect=dialect) if s and not isinstance(s, sge.Semicolon)]
+        tokens = [token for token in sg.tokenize(text, dialect) if token.token_type != TokenType.SEMICOLON]
+        if _nesting(tokens) > MOST_NESTING:
+            raise too_deep
+        # A last semicolon or comment would end the query that this one becomes a part of.
+        text = text[tokens[0].start : tokens[-1].end + 1] if tokens else ""
+        with _deep_stack():
+            statements = [tree for tree in sg.parse(text, dialect=dialect) if tree]
+    except RecursionError:  # CASE, NOT and signs nest without brackets
+        raise too_deep from None
     except ParseError as error:
         near = error.errors[0].get("highlight") if error.errors else None
         raise InputError(f"{place}: not valid SQL{f' near {quoted(near)}' if near else ''}") from None
@@ -97,6 +152,67 @@ def _one_statement(text: str, dialect: Any, place: str) -> Any:
         raise InputError(f"{place}: not valid SQL; is a quote left open in {inert(text[:80])}?") from None
     if len(statements) != 1:
         raise InputError(f"{place}: should be one piece of SQL, not {len(statements)}")
-    for node in statements[0].walk():
-        node.comments = None
-    return statements[0]
+    return UserSql(text, statements[0], dialect, place)
+
+
+def _tidied(sql: UserSql) -> UserSql:
+    """Laid out like the rest of the query, if that changes no more than spaces and keywords' case."""
+
+    def words(text: str) -> list[tuple[TokenType, str]]:
+        return [
+            (token.token_type, token.text if text[token.end] in "'\"`$" else token.text.upper())
+            for token in sg.tokenize(text, sql.dialect)
+        ]
+
+    with contextlib.suppress(SqlglotError, RecursionError):
+        is_query = isinstance(sql.tree, sge.Query)
+        tidy = sql.tree.sql(sql.dialect, pretty=is_query, comments=False, unsupported_level=ErrorLevel.RAISE)
+        if words(tidy) == words(sql.text):
+            sql = _parsed(tidy, sql.dialect, sql.place)
+    if not isinstance(sg.Dialect.get_or_raise(sql.dialect), sg.dialects.BigQuery):
+        return sql
+    # Ibis indents what it sends to BigQuery, and would indent the lines of a string too.
+    spans = ((token.start, token.end + 1) for token in sg.tokenize(sql.text, sql.dialect))
+    strings = {span: text for span in spans if "\n" in (text := sql.text[slice(*span)]) and text[-1] in "'\""}
+    one_line = {span: sg.transpile(text, sql.dialect)[0] for span, text in strings.items()}
+    return _parsed(sql.edited(one_line), sql.dialect, sql.place) if strings else sql
+
+
+def _nesting(tokens: list[Token]) -> int:
+    depth = deepest = 0
+    for token in tokens:
+        depth += (token.token_type in _OPENING) - (token.token_type in _CLOSING)
+        deepest = max(deepest, depth)
+    return deepest
+
+
+@contextlib.contextmanager
+def _deep_stack() -> Iterator[None]:
+    """The parser takes up to 50 frames for a level of nesting."""
+    before = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(before, 60 * MOST_NESTING))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(before)
+
+
+def _span(parts: list[Any]) -> Span | None:
+    """None for a name that the parser made up."""
+    start, end = parts[0].meta.get("start"), parts[-1].meta.get("end")
+    return None if start is None or end is None else (start, end + 1)
+
+
+def _is_step(table: sge.Table) -> bool:
+    """Whether a WITH defines this name here. In `WITH orders AS (... FROM orders)` it does not."""
+    node: Any = table
+    while not table.db and (parent := node.parent):
+        steps = getattr(parent, "ctes", [])
+        if isinstance(node, sge.With):
+            steps = []
+        elif isinstance(parent, sge.With):
+            steps = parent.expressions if parent.recursive else parent.expressions[: node.index]
+        if any(step.alias.lower() == table.name.lower() for step in steps):
+            return True
+        node = parent
+    return False

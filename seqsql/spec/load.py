@@ -33,6 +33,8 @@ def load(spec: Spec, overrides: Mapping[str, Any]) -> Experiment:
         return spec
     experiment = Experiment(**_overridden(dict(spec), overrides))
     experiment._folder = spec._folder
+    if "name" not in spec.model_fields_set | overrides.keys():
+        experiment.model_fields_set.discard("name")
     return experiment
 
 
@@ -42,6 +44,7 @@ def _from_file(file: Path, overrides: Mapping[str, Any]) -> Experiment:
     data = reader.plain(_parse(file, shown), ())
     if not isinstance(data, dict):
         raise InputError(f"{shown} is not a spec: it should hold keys such as units, control and metrics")
+    is_named = data.get("name") or "name" in overrides
     data["name"] = data.get("name") or file.stem
     try:
         experiment = Experiment(**_overridden(data, overrides))
@@ -50,6 +53,8 @@ def _from_file(file: Path, overrides: Mapping[str, Any]) -> Experiment:
             raise
         raise InputError(f"{shown}{reader.line_of(error.place)}: {error}") from None
     experiment._folder = file.absolute().parent
+    if not is_named:
+        experiment.model_fields_set.discard("name")
     return experiment
 
 

@@ -88,6 +88,11 @@ class Measure:
     def grows(self) -> bool:
         return bool(self.events) and not self.window and not self.before
 
+    @property
+    def count(self) -> "Measure":
+        """The number of the table's events in the same period."""
+        return Measure(None, self.events, "count", window=self.window, before=self.before)
+
 
 @dataclass(frozen=True)
 class Recipe:

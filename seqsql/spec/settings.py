@@ -46,6 +46,10 @@ class Settings(Statistics):
     """The planned split. It switches on the sample-ratio check; other arms are left out, and counted."""
     max_rows: int = Field(5_000_000, ge=1)
     """A result with more rows is refused."""
+    max_arms: int = Field(1_000, ge=2)
+    """An experiment with more arms is refused."""
+    max_experiments: int = Field(100_000, ge=1)
+    """A table with more experiments is refused."""
 
     @model_validator(mode="after")
     def _control_is_planned(self) -> Self:

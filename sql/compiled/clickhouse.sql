@@ -2,32 +2,32 @@ WITH "sq_rows" AS (
   /* The rows of the units table. Status 1 to 4 counts; a higher one is a reason to leave a row out. */
   SELECT
     CASE
-      WHEN isNull(nullIf(trimBoth(CAST("t1"."arm" AS Nullable(String))), ''))
+      WHEN isNull(nullIf(trimBoth(CAST("t1"."sq_arm" AS Nullable(String))), ''))
       THEN 5
-      WHEN isNull("t1"."id")
+      WHEN isNull("t1"."sq_id")
       THEN 6
-      WHEN isNull("t1"."time")
+      WHEN isNull("t1"."sq_time")
       THEN 7
       WHEN NOT (
-        addSeconds(toDateTime64("t1"."time", 6, 'UTC'), timeZoneOffset("t1"."time")) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))
+        addSeconds(toDateTime64("t1"."sq_time", 6, 'UTC'), timeZoneOffset("t1"."sq_time")) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))
       )
       THEN 9
       ELSE 1
     END AS "status",
-    nullIf(trimBoth(CAST("t1"."arm" AS Nullable(String))), '') AS "arm",
-    nullIf(trimBoth(CAST("t1"."segment_0" AS Nullable(String))), '') AS "segment_0",
-    "t1"."id" AS "id",
-    addSeconds(toDateTime64("t1"."time", 6, 'UTC'), timeZoneOffset("t1"."time")) AS "time"
+    nullIf(trimBoth(CAST("t1"."sq_arm" AS Nullable(String))), '') AS "arm",
+    nullIf(trimBoth(CAST("t1"."sq_segment_0" AS Nullable(String))), '') AS "segment_0",
+    "t1"."sq_id" AS "id",
+    addSeconds(toDateTime64("t1"."sq_time", 6, 'UTC'), timeZoneOffset("t1"."sq_time")) AS "time"
   FROM (
     SELECT
-      "user_id" AS "id",
-      "variant" AS "arm",
-      "exposed_at" AS "time",
-      "device" AS "segment_0"
-    FROM "exposures" AS "t0"
+      "user_id" AS "sq_id",
+      "variant" AS "sq_arm",
+      "exposed_at" AS "sq_time",
+      "device" AS "sq_segment_0"
+    FROM "exposures"
   ) AS "t1"
   WHERE
-    ("t1"."time" >= CAST('2025-02-03 00:00:00' AS DateTime64(6))) OR isNull("t1"."time")
+    ("t1"."sq_time" >= CAST('2025-02-03 00:00:00' AS DateTime64(6))) OR isNull("t1"."sq_time")
 ), "sq_ordered" AS (
   SELECT
     "t0"."status" AS "status", "t0"."arm" AS "arm", "t0"."segment_0" AS "segment_0", "t0"."id" AS "id",
@@ -97,28 +97,28 @@ WITH "sq_rows" AS (
 ), "sq_events" AS (
   /* The event tables, with what each row adds to a unit's values. */
   SELECT
-    "t1"."id" AS "event_id",
-    addSeconds(toDateTime64("t1"."time", 6, 'UTC'), timeZoneOffset("t1"."time")) AS "event_local",
+    "t1"."sq_id" AS "event_id",
+    addSeconds(toDateTime64("t1"."sq_time", 6, 'UTC'), timeZoneOffset("t1"."sq_time")) AS "event_local",
     CASE
-      WHEN addSeconds(toDateTime64("t1"."time", 6, 'UTC'), timeZoneOffset("t1"."time")) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))
+      WHEN addSeconds(toDateTime64("t1"."sq_time", 6, 'UTC'), timeZoneOffset("t1"."sq_time")) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))
       THEN CAST(1 AS Nullable(Float64))
     END AS "amount_0",
     CASE
-      WHEN addSeconds(toDateTime64("t1"."time", 6, 'UTC'), timeZoneOffset("t1"."time")) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))
+      WHEN addSeconds(toDateTime64("t1"."sq_time", 6, 'UTC'), timeZoneOffset("t1"."sq_time")) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))
       THEN CASE
-        WHEN ABS(CAST("t1"."value_1" AS Nullable(Float64))) < 1e+70
-        THEN CAST("t1"."value_1" AS Nullable(Float64))
+        WHEN ABS(CAST("t1"."sq_value_1" AS Nullable(Float64))) < 1e+70
+        THEN CAST("t1"."sq_value_1" AS Nullable(Float64))
       END
     END AS "amount_1"
   FROM (
     SELECT
-      "user_id" AS "id",
-      "ordered_at" AS "time",
-      "amount" AS "value_1"
-    FROM "orders" AS "t0"
+      "user_id" AS "sq_id",
+      "ordered_at" AS "sq_time",
+      "amount" AS "sq_value_1"
+    FROM "orders"
   ) AS "t1"
   WHERE
-    ("t1"."time" >= CAST('2025-02-03 00:00:00' AS DateTime64(6))) OR isNull("t1"."time")
+    ("t1"."sq_time" >= CAST('2025-02-03 00:00:00' AS DateTime64(6))) OR isNull("t1"."sq_time")
 ), "sq_windows" AS (
   /* The period in which each value's events count. */
   SELECT

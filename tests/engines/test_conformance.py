@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 import seqsql
-from tests.helpers import assert_same, database, keyed
+from tests.helpers import assert_same, database
 from tests.worlds import AUTUMN, DAY, HOUR, METRICS, SPRING, World, tables, with_parts
 
 ENGINES = ["duckdb", "postgres", "spark", "clickhouse", "snowflake", "bigquery"]
@@ -88,11 +88,6 @@ def reference(case):
     return data, spec, as_of, result
 
 
-def by_experiment(rows):
-    rows = rows.to_arrow().to_pylist() if hasattr(rows, "to_arrow") else rows
-    return keyed([row | {"metric": (row["experiment"], row["metric"])} for row in rows])
-
-
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("warehouse", ENGINES[1:], indirect=True)
 def test_through_the_python_finalizer(warehouse, case):
@@ -100,7 +95,7 @@ def test_through_the_python_finalizer(warehouse, case):
     warehouse.load(**data)
     result = seqsql.run(spec, connection=warehouse.con, as_of=as_of)
     assert result.to_arrow().schema == expected.to_arrow().schema
-    assert_same(by_experiment(result), by_experiment(expected))
+    assert_same(result, expected)
     assert (result.counts, result.warnings) == (expected.counts, expected.warnings)
 
 
@@ -114,7 +109,7 @@ def test_through_pure_sql(warehouse, case):
     with warehouse.other_session_zone():
         rows = warehouse.select(sql)
     assert list(rows[0]) == expected.to_arrow().column_names
-    assert_same(by_experiment(rows), by_experiment(expected))
+    assert_same(rows, expected)
 
 
 @pytest.mark.parametrize("warehouse", ENGINES, indirect=True)
@@ -168,3 +163,7 @@ def test_limits_hold_in_the_engine(warehouse):
         seqsql.analyze("exposures", max_segment_values=19, **options)
     with pytest.raises(seqsql.InputError, match="more than 5 rows"):
         seqsql.analyze("exposures", max_rows=5, **options)
+    as_arms = options | {"arm": "many", "control": 0, "segments": []}
+    assert len(seqsql.analyze("exposures", max_arms=20, **as_arms)) == 19
+    with pytest.raises(seqsql.InputError, match='"many" has more than 19 arms'):
+        seqsql.analyze("exposures", max_arms=19, **as_arms)

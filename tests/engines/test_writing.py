@@ -7,10 +7,10 @@ import pytest
 import sqlglot
 
 import seqsql
-from seqsql.output.warehouse.writers import WRITERS
+from seqsql.engines import Databricks, DuckDB
 from tests import scheduling
 from tests.engines.servers.postgres import PASSWORD
-from tests.helpers import assert_same
+from tests.helpers import assert_same, table_names
 from tests.scheduling import UNITS, spec, stored
 
 ENGINES = ["postgres", "spark", "clickhouse", "snowflake"]
@@ -112,14 +112,11 @@ def test_the_statements_for_databricks_replace_only_their_own_rows(duckdb, monke
     cursor = SimpleNamespace(
         execute=lambda sql: duckdb.execute(sqlglot.transpile(sql, "databricks", "duckdb")[0])
     )
-    backend = SimpleNamespace(
-        name="databricks", dialect="databricks", con=SimpleNamespace(cursor=lambda: nullcontext(cursor))
-    )
-    monkeypatch.setitem(
-        WRITERS, "duckdb", lambda change: WRITERS["databricks"](replace(change, backend=backend))
-    )
+    engine = Databricks(SimpleNamespace(con=SimpleNamespace(cursor=lambda: nullcontext(cursor))))
+    theirs = {"dialect": "databricks", "column_types": engine.COLUMN_TYPES}
+    monkeypatch.setattr(DuckDB, "replace", lambda _, change: engine.replace(replace(change, **theirs)))
     scheduling.check_replacing(fresh(duckdb))
-    assert not any("staging" in name for name in duckdb.con.list_tables())
+    assert not any("staging" in name for name in table_names(duckdb.con))
 
 
 @pytest.mark.parametrize(

@@ -176,8 +176,11 @@ class BigQuerySql(Warehouse):
             def table(self, name, database=None):
                 return ibis.table(ibis.Schema.from_pyarrow(tables[name].schema), name=name)
 
+            def _get_schema_using_query(self, query):
+                return ibis.Schema.from_pyarrow(pa.Table.from_pylist(select(query)).schema)
+
             def to_pyarrow(self, expr):
-                sql = self.compiler.to_sqlglot(expr).sql(self.dialect)
+                sql = self.compiler.to_sqlglot(expr).sql(self.dialect, pretty=True)  # as Ibis sends it
                 return pa.Table.from_pylist(select(sql), expr.schema().to_pyarrow())
 
         self.con = Evaluated()
@@ -211,6 +214,15 @@ def snowflake():
         )
         with mock.patch("duckdb.connect", offline):
             stack.enter_context(fakesnow.patch(nop_regexes=["^ALTER SESSION"]))
+        execute = FakeSnowflakeCursor.execute
+
+        def with_transactions(self, sql, *arguments, **options):
+            if sql == "SELECT CURRENT_TRANSACTION()":  # which fakesnow lacks
+                first, second = (self._duck_conn.sql("SELECT txid_current()").fetchall() for _ in range(2))
+                sql = "SELECT 1" if first == second else "SELECT NULL"
+            return execute(self, sql, *arguments, **options)
+
+        stack.enter_context(mock.patch.object(FakeSnowflakeCursor, "execute", with_transactions))
         yield Snowflake(ibis.snowflake.connect(database="shop", schema="public", create_object_udfs=False))
 
 

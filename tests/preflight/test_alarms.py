@@ -8,7 +8,7 @@ import sqlglot
 from scipy import stats
 
 import seqsql
-from seqsql.sources.engine import Engine
+from seqsql.engines.base import Engine
 
 START = pd.Timestamp("2025-01-01")
 
@@ -145,7 +145,7 @@ def test_bad_input_names_the_cause(options, message):
 
 def test_one_query_reads_each_table_once(monkeypatch):
     database, queries, fetch = ibis.duckdb.connect(), [], Engine.fetch
-    monkeypatch.setattr("seqsql.query.dialects.DuckDB.KEEPS_STEPS", False)  # as on every other engine
+    monkeypatch.setattr("seqsql.engines.duckdb.DuckDBSql.KEEPS_STEPS", False)  # as on every other engine
     database.create_table("exposures", users(50))
     database.create_table("orders", users(50))
     monkeypatch.setattr(Engine, "fetch", lambda *call: queries.append(ibis.to_sql(call[1])) or fetch(*call))

@@ -47,7 +47,7 @@ def test_a_file_a_table_and_numbers_as_buckets(tmp_path):
     rows = PER_BUCKET.assign(bucket=[day.day * 2.5 for day in PER_BUCKET.bucket]).rename(columns=str.upper)
     rows.to_csv(tmp_path / "rows.csv", index=False)
     expected = {
-        (*key[:3], key[3].day * 2.5, key[4]): {"effect_lower": row["effect_lower"]}
+        (*key[:3], key[3].day * 2.5, *key[4:]): {"effect_lower": row["effect_lower"]}
         for key, row in EXPECTED.items()
     }
     assert_same(seqsql.finalize(tmp_path / "rows.csv", control="a", min_units=5), expected, 1e-8)

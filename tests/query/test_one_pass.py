@@ -27,10 +27,12 @@ def fetched(monkeypatch):
 def operators(con, work, tmp_path):
     con.raw_sql(f"PRAGMA enable_profiling = 'json'; SET profiling_output = '{tmp_path}/profile.json'")
     work()
-    pending = json.loads((tmp_path / "profile.json").read_text())["children"]
+    profile = json.loads((tmp_path / "profile.json").read_text())
+    pending = profile.get("children") or profile["operator"]
     while pending:
-        yield pending[-1]
-        pending += pending.pop()["children"]
+        names = {"type": "operator_type", "intermediate_rows": "operator_cardinality"}  # DuckDB 2's, and 1's
+        yield {names.get(key, key): value for key, value in pending[-1].items()}
+        pending += pending.pop().get("children", [])
 
 
 def test_each_table_is_scanned_once_with_its_times_filtered(fetched, tmp_path):

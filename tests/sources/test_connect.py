@@ -7,7 +7,7 @@ import ibis
 import pytest
 
 import seqsql
-from seqsql.sources.secrets import expanded_url, redacted, secrets_in
+from seqsql.engines.secrets import expanded_url, redacted, secrets_in
 from tests.helpers import only, two_arms
 
 SPEC = "units: {table: shop.analytics.units, arm: arm}\ncontrol: a\nmetrics: [y]\n"

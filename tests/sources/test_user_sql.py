@@ -1,7 +1,9 @@
 import pytest
 
 import seqsql
-from seqsql.sources.user_sql import TableName
+from seqsql.engines.table_name import TableName
+from tests import users_queries
+from tests.engines.warehouses import DuckDB
 from tests.helpers import database, only, two_arms
 
 CSV = """arm,y,Zip Code,day,amount,bot,version,pre.y
@@ -80,3 +82,22 @@ def test_bad_sql_is_refused_before_it_runs(units, message):
 )
 def test_table_names(text, parts):
     assert TableName.parse(text) == parts
+
+
+@pytest.mark.parametrize(("dialect", "name"), users_queries.cases("duckdb"))
+def test_a_query_means_the_same_alone_and_inside(dialect, name, cli, tmp_path):
+    users_queries.check(DuckDB(database()), name, cli, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("opening", "closing"),
+    [("(", ")"), ("coalesce(", ")"), ("not not ", ""), ("case when ", " then true end")],
+)
+def test_nesting_has_a_limit(opening, closing):
+    def analyze(depth):
+        where = opening * depth + "y < 9" + closing * depth
+        return seqsql.analyze(two_arms([1], [2, 40]), arm="arm", control="a", metrics="y", where=where)
+
+    assert only(analyze(100))["effect"] == 1
+    with pytest.raises(seqsql.InputError, match="nested more than 100 levels"):
+        analyze(3000)

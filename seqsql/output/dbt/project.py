@@ -7,9 +7,11 @@ from typing import Any
 
 import yaml
 
+from seqsql.engines.table_name import TableName
 from seqsql.errors import InputError
-from seqsql.sources.user_sql import TableName
 from seqsql.text import quoted
+
+MARK = "Written by seqsql dbt."
 
 
 class Project:
@@ -41,11 +43,14 @@ class Project:
             == str(self._target.get("schema") or self._target.get("dataset") or default).lower()
         )
 
-    def declared_source(self, table: TableName, ignoring: Path) -> tuple[str, str] | None:
-        """The names under which the project declares a table as a source, if it does so once."""
+    def declared_source(self, table: TableName) -> tuple[str, str] | None:
+        """The names under which the project declares a table as a source, if it does so once.
+
+        What seqsql declared for a model does not count: it changes whenever that model is written again.
+        """
         found = []
         for file in self._files("model", "*.y*ml"):
-            for source in _mappings(_yaml(file).get("sources")) if file != ignoring else ():
+            for source in _mappings(_yaml(file).get("sources")) if not _is_generated(file) else ():
                 catalog = source.get("database") or source.get("project")
                 if table.schema and not _same(
                     source.get("schema") or source.get("dataset") or source.get("name"), table.schema
@@ -59,6 +64,17 @@ class Project:
                     if _same(entry.get("identifier") or entry.get("name"), table.name)
                 ]
         return found[0] if len(found) == 1 else None
+
+    def sources_in(self, file: Path) -> set[tuple[str, str]]:
+        return {
+            (str(source.get("name")), str(table.get("name")))
+            for source in _mappings(_yaml(file).get("sources"))
+            for table in _mappings(source.get("tables"))
+        }
+
+    def readers_of(self, sources: set[tuple[str, str]]) -> list[Path]:
+        calls = [f"source({name!r}, {table!r})" for name, table in sources]
+        return [file for file in self._files("model", "*.sql") if any(call in _text(file) for call in calls)]
 
     def _folders(self, kind: str) -> list[Path]:
         return [self.folder / str(path) for path in self._config.get(f"{kind}-paths") or [f"{kind}s"]]
@@ -85,6 +101,17 @@ def _yaml(file: Path) -> dict[str, Any]:
     except (OSError, yaml.YAMLError):
         return {}
     return content if isinstance(content, dict) else {}
+
+
+def _text(file: Path) -> str:
+    try:
+        return file.read_text("utf-8", errors="replace")
+    except OSError:
+        return ""
+
+
+def _is_generated(file: Path) -> bool:
+    return MARK in _text(file).partition("\n")[0]
 
 
 def _mappings(items: Any) -> list[dict[str, Any]]:

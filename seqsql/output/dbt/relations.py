@@ -2,20 +2,19 @@
 
 import re
 import secrets
-from pathlib import Path
 from typing import Any
 
+from seqsql.engines.table_name import TableName
 from seqsql.errors import InputError
 from seqsql.output.dbt.project import Project
-from seqsql.sources.user_sql import TableName
 from seqsql.text import quoted
 
 
 class Relations:
     """Called with a table's name, it gives a stand-in for the SQL, which `in_jinja` then replaces."""
 
-    def __init__(self, project: Project, model: str, own_file: Path) -> None:
-        self._project, self._model, self._own_file = project, model, own_file
+    def __init__(self, project: Project, model: str) -> None:
+        self._project, self._model = project, model
         self._stand_in = f"seqsql{secrets.token_hex(8)}"
         self.calls: dict[TableName, str] = {}
         self.sources: dict[str, dict[str, Any]] = {}
@@ -44,7 +43,7 @@ class Relations:
         nodes = project.nodes(table.name)
         if nodes and not table.schema:
             return f"ref({nodes[0].stem!r})"
-        if declared := project.declared_source(table, self._own_file):
+        if declared := project.declared_source(table):
             return f"source({declared[0]!r}, {declared[1]!r})"
         # In another schema, a table only shares the model's name: raw.orders is not the model orders.
         if nodes and table.schema and not table.catalog and project.builds_in(table.schema):

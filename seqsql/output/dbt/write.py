@@ -10,13 +10,13 @@ import yaml
 from seqsql.errors import InputError
 from seqsql.finalizer.findings import SRM_ALERT
 from seqsql.moments import ALL, KEYS
-from seqsql.output.dbt.project import Project
+from seqsql.output.dbt.project import MARK, Project
 from seqsql.output.dbt.relations import Relations
 from seqsql.output.files import replacing
 from seqsql.output.sql import compiled, target_of
 from seqsql.result_columns import DESCRIPTIONS
 from seqsql.spec.experiment import Experiment
-from seqsql.text import quoted
+from seqsql.text import listed, quoted
 
 _ADAPTERS = {"pyspark": ["spark", "databricks"], "databricks": ["spark", "databricks"]}
 
@@ -81,7 +81,7 @@ def write_dbt(experiment: Experiment, folder: Path, dialect: str | None, connect
             f"the project has a model {model} already, in {quoted(others[0])}; rename the experiment"
         )
 
-    relations = Relations(project, model, properties_file)
+    relations = Relations(project, model)
     # On Snowflake, only upper-case columns can be named without quotes.
     sql, warnings = compiled(
         experiment, target, connection=connection, rename=relations, upper_case=target == "snowflake"
@@ -96,6 +96,7 @@ def write_dbt(experiment: Experiment, folder: Path, dialect: str | None, connect
 
     for file in contents:
         _check_is_ours(file, experiment)
+    declared = project.sources_in(properties_file)
     for file, body in contents.items():
         try:
             file.parent.mkdir(parents=True, exist_ok=True)
@@ -103,6 +104,11 @@ def write_dbt(experiment: Experiment, folder: Path, dialect: str | None, connect
             raise InputError(f"cannot create {quoted(file.parent)}: {error.strerror}") from None
         with replacing(file) as stream:
             stream.write((_header(file, body, experiment) + body).encode())
+    if broken := project.readers_of(declared - project.sources_in(properties_file)):
+        warnings += (
+            f"{model} no longer declares a source that is used in {listed(file.name for file in broken)}. Run seqsql dbt again for "
+            "each model that it wrote.",
+        )
     reads = [f"{table} is read as {call}" for table, call in relations.calls.items()]
     return Written([*(f"wrote {file}" for file in contents), *reads], warnings)
 
@@ -127,7 +133,7 @@ def _header(file: Path, body: str, experiment: Experiment) -> str:
     """Its checksum tells an untouched file from an edited one, or from another experiment's."""
     checksum = _digest(experiment.name + "\n" + body.replace("\r\n", "\n").replace("\r", "\n"))
     comment = "#" if file.suffix == ".yml" else "--"
-    return f"{comment} Written by seqsql dbt. Edit the spec and run it again. Checksum: {checksum}\n"
+    return f"{comment} {MARK} Edit the spec and run it again. Checksum: {checksum}\n"
 
 
 def _check_is_ours(file: Path, experiment: Experiment) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import duckdb
 
+from seqsql import inputs
 from seqsql.errors import InputError
 from seqsql.sources.files.decoding import decoded, explaining_damage, start, unpacked
 from seqsql.sources.files.delimited import Delimited
@@ -50,6 +51,7 @@ def open_file(
     def load(thorough: bool) -> list[Part]:
         with explaining_damage(inert(path)):
             files = expand(path, scratch)
+        inputs.reading(file for _, file in files)
         parts = []
         for place, file in files:
             try:

@@ -77,3 +77,36 @@ def test_a_folder_that_is_no_project(cli, tmp_path):
     code, _, err = cli("dbt", EXAMPLE / "checkout.yml", "--project-dir", tmp_path)
     assert code == 2 and "no readable dbt_project.yml" in err
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_model_declares_its_own_sources_even_if_another_generated_file_has_them(cli, project):
+    spec = variant(project, "table: orders", "table: raw.orders")
+    cli("dbt", spec, "--project-dir", project)
+    spec.write_text(spec.read_text().replace("name: checkout", "name: search"))
+    cli("dbt", spec, "--project-dir", project)
+    assert "checkout" not in written(project)["models/seqsql/search_results.sql"]
+
+
+def test_dropping_a_source_that_another_model_uses_warns(cli, project):
+    cli("dbt", variant(project, "table: orders", "table: raw.orders"), "--project-dir", project)
+    (project / "models" / "older.sql").write_text("from {{ source('checkout_results_raw', 'orders') }}")
+    assert "older.sql" in cli("dbt", EXAMPLE / "checkout.yml", "--project-dir", project).err
+
+
+@pytest.mark.parametrize(
+    ("dialect", "written_as", "becomes"),
+    [
+        ("snowflake", "orders at(offset => -60) o", "{{ ref('orders') }} at(offset => -60) o"),
+        ("bigquery", "`my-p.raw.orders` for system_time as of x()", "'orders') }} for system_time as of x()"),
+        ("bigquery", "my-p.raw.events_* e, e.items", "'events_*') }} e, e.items"),
+        ("spark", "orders version as of 3", "{{ ref('orders') }} version as of 3"),
+        ("clickhouse", "orders final", "{{ ref('orders') }} as orders final"),
+        ("postgres", "Raw.Sales where raw.sales.amount > 0", "'sales') }} as sales where sales.amount > 0"),
+        ("duckdb", "'exports/orders.parquet'", "from 'exports/orders.parquet'"),
+    ],
+)
+def test_only_the_name_of_a_table_is_replaced(cli, project, dialect, written_as, becomes):
+    spec = variant(project, "table: orders", f'sql: "select * from {written_as}"')
+    assert cli("dbt", spec, "--project-dir", project, "--dialect", dialect).code == 0
+    model = written(project)["models/seqsql/checkout_results.sql"]
+    assert "".join(becomes.split()) in "".join(model.lower().split())

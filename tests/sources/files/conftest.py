@@ -9,6 +9,7 @@ import ibis
 import pyarrow as pa
 import pytest
 
+from seqsql.engines import DuckDB
 from seqsql.sources.files import ReadOptions, Selection, open_file, open_frame
 
 
@@ -32,7 +33,7 @@ class Outcome:
 @pytest.fixture(scope="module")
 def backend():
     backend = ibis.duckdb.connect(autoinstall_known_extensions=False)
-    backend.con.execute("SET TimeZone = 'Asia/Kolkata'")  # nothing may depend on it
+    backend.con.sql("SET TimeZone = 'Asia/Kolkata'")  # nothing may depend on it
     return backend
 
 
@@ -57,7 +58,7 @@ def read(backend, opened, tmp_path_factory):
             selection = opened(source, thorough=thorough, scratch=scratch, **options).select(columns)
             sql = backend.compile(backend.sql(selection.sql, schema=selection.schema))
             # Not through Ibis's own fetch, which would cast a wrong type to the declared one.
-            assert backend.sql(sql).schema() == selection.schema
+            assert DuckDB(backend).describe(sql) == selection.schema
             return Outcome(backend.con.sql(sql).to_arrow_table(), selection, 1 + thorough)
 
         try:

@@ -94,7 +94,7 @@ def test_filters_and_projections_reach_the_scan(backend, opened, parquet):
     [(_, plan)] = backend.con.execute(
         f"EXPLAIN {backend.compile(table.filter(table.w == 2).select('y'))}"
     ).fetchall()
-    assert "wave=2" in plan.partition("Filters:")[2]
+    assert "wave=2" in plan.partition("Filters:")[2].replace(" ", "")
     assert "spare" not in plan
 
 

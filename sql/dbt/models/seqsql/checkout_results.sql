@@ -1,4 +1,4 @@
--- Written by seqsql dbt. Edit the spec and run it again. Checksum: 53ee7cac898d
+-- Written by seqsql dbt. Edit the spec and run it again. Checksum: 12d9c02e4885
 {{ config(materialized='table') }}
 {% if execute and target.type not in ['duckdb'] %}
   {{ exceptions.raise_compiler_error("Run seqsql dbt again, with --dialect " ~ target.type) }}
@@ -28,7 +28,7 @@ WITH "sq_rows" AS (
       "variant" AS "arm",
       "exposed_at" AS "time",
       "device" AS "segment_0"
-    FROM {{ ref('exposures') }}
+    FROM {{ ref('exposures') }} AS "exposures"
   ) AS "t1"
   WHERE
     ("time" >= CAST('2025-02-03 00:00:00' AS TIMESTAMP)) OR ("time" IS NULL)
@@ -91,7 +91,7 @@ WITH "sq_rows" AS (
       "user_id" AS "id",
       "ordered_at" AS "time",
       "amount" AS "value_1"
-    FROM {{ ref('orders') }}
+    FROM {{ ref('orders') }} AS "orders"
   ) AS "t1"
   WHERE
     ("time" >= CAST('2025-02-03 00:00:00' AS TIMESTAMP)) OR ("time" IS NULL)

@@ -1,31 +1,27 @@
 """The SQL that replaces some experiments' rows in a table. Ibis has no DELETE, MERGE or transactions."""
 
+import contextlib
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
 import sqlglot.expressions as sge
 
-from seqsql.sources.user_sql import TableName
+from seqsql.engines.table_name import TableName
+from seqsql.errors import InputError
+from seqsql.text import quoted
 
-_TYPES = {
-    "duckdb": ("VARCHAR", "BIGINT", "DOUBLE", "DATE", "TIMESTAMP"),
-    "postgres": ("TEXT", "BIGINT", "DOUBLE PRECISION", "DATE", "TIMESTAMP"),
-    "bigquery": ("STRING", "INT64", "FLOAT64", "DATE", "DATETIME"),
-    "snowflake": ("VARCHAR", "BIGINT", "DOUBLE", "DATE", "TIMESTAMP_NTZ"),
-    "pyspark": ("STRING", "BIGINT", "DOUBLE", "DATE", "TIMESTAMP_NTZ"),
-    "databricks": ("STRING", "BIGINT", "DOUBLE", "DATE", "TIMESTAMP_NTZ"),
-    "clickhouse": tuple(f"Nullable({t})" for t in ("String", "Int64", "Float64", "Date32", "DateTime64(6)")),
-}
 _ARROW_TYPES = (pa.string(), pa.int64(), pa.float64(), pa.date32(), pa.timestamp("us"))
 _ROWS_PER_INSERT = 1000
 
 
 @dataclass(frozen=True)
 class Replacement:
-    backend: Any
+    dialect: Any
+    """sqlglot's."""
+    column_types: tuple[str, ...]
     name: TableName
     exists: bool
     rows: pa.Table
@@ -34,17 +30,15 @@ class Replacement:
 
     @property
     def table(self) -> str:
-        return self.name.sql(self.backend.dialect)
+        return self.name.sql(self.dialect)
 
     @property
     def columns(self) -> list[str]:
-        return [
-            sge.to_identifier(name, quoted=True).sql(self.backend.dialect) for name in self.rows.column_names
-        ]
+        return [sge.to_identifier(name, quoted=True).sql(self.dialect) for name in self.rows.column_names]
 
     @property
     def types(self) -> list[str]:
-        return [_TYPES[self.backend.name][_ARROW_TYPES.index(field.type)] for field in self.rows.schema]
+        return [self.column_types[_ARROW_TYPES.index(field.type)] for field in self.rows.schema]
 
     @property
     def create(self) -> str:
@@ -66,7 +60,7 @@ class Replacement:
     def literal(self, value: object) -> str:
         if value is None or isinstance(value, int):
             return "NULL" if value is None else str(value)
-        return sge.Literal.string(str(value)).sql(self.backend.dialect)
+        return sge.Literal.string(str(value)).sql(self.dialect)
 
     def inserts(self) -> Iterator[str]:
         """For engines without a bulk load. Floats travel as text: as literals they would be decimals."""
@@ -87,3 +81,26 @@ class Replacement:
             f"WHEN NOT MATCHED THEN INSERT ({', '.join(self.columns)}) VALUES ({values}) "
             f"WHEN NOT MATCHED BY SOURCE AND kept.{self.are_ours} THEN DELETE"
         )
+
+    def require_partitioned(self, partitions: list[str]) -> None:
+        if [name.lower() for name in partitions] != ["experiment"]:
+            raise InputError(
+                f"table {quoted(self.name)} is not partitioned by experiment, so one experiment's rows "
+                "cannot be replaced safely; write to a new table"
+            )
+
+
+@contextlib.contextmanager
+def transaction(execute: Callable[[str], Any], *, is_open: bool) -> Iterator[None]:
+    """One that the user has open is theirs to end."""
+    if is_open:
+        yield
+        return
+    execute("BEGIN")
+    try:
+        yield
+    except BaseException:
+        with contextlib.suppress(Exception):
+            execute("ROLLBACK")
+        raise
+    execute("COMMIT")

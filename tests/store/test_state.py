@@ -124,6 +124,10 @@ def test_a_variable_that_names_another_file_rebuilds(tmp_path, monkeypatch):
         ({"events": {"orders": {"table": "orders", "id": "id", "time": "time", "where": "amount > 1"}}}, True),
         ({"timezone": "Asia/Tokyo"}, True),
         ({"start": "2025-01-05"}, True),
+        ({"end": "2025-01-20"}, True),
+        ({"segments": ["id"]}, True),
+        ({"bucket": "week"}, True),
+        ({"arms": {"a": 1, "c": 1}}, True),
         ({"alpha": 0.2, "lookback": "5d"}, False),
     ],
 )  # fmt: skip

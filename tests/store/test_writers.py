@@ -6,9 +6,9 @@ import pyarrow.parquet
 import pytest
 
 import seqsql
-from seqsql.output.warehouse import writers
+from seqsql.engines.replacement import Replacement
 from tests import scheduling
-from tests.helpers import assert_same, database
+from tests.helpers import assert_same, database, table_names
 from tests.scheduling import UNITS, spec, stored
 
 
@@ -43,7 +43,7 @@ def test_a_view_on_the_table_sees_the_new_rows(con):
 
 def test_a_failed_write_leaves_the_previous_rows(con, monkeypatch):
     before = seqsql.run(spec(), connection=con, write="results", as_of="2025-01-03")
-    monkeypatch.setattr(writers.Replacement, "into", "no_such_table")
+    monkeypatch.setattr(Replacement, "into", "no_such_table")
     with pytest.raises(seqsql.EngineError, match="no_such_table"):
         seqsql.run(spec(), connection=con, write="results")
     assert_same(stored(con, "results"), before)
@@ -70,7 +70,7 @@ def test_a_table_that_is_not_a_result_is_refused(con):
     con.raw_sql("CREATE TABLE out_state AS SELECT 1 AS precious")
     with pytest.raises(seqsql.InputError, match='"out_state" is not the state'):
         seqsql.run(spec(), connection=con, write="out", incremental=True)
-    assert sorted(con.list_tables()) == ["out_state", "units"]
+    assert table_names(con) == ["out_state", "units"]
     assert con.table("units").to_pyarrow() == UNITS
 
 
@@ -101,3 +101,26 @@ def test_results_of_files_need_a_database_which_is_then_created(tmp_path):
     result = seqsql.run(from_file, connection=f"duckdb://{tmp_path}/new.duckdb", write="results")
     with duckdb.connect(tmp_path / "new.duckdb") as con:
         assert_same(con.table("results").to_arrow_table(), result)
+
+
+def test_rows_that_stand_twice_are_healed_whoever_wrote_them(con):
+    archived = seqsql.run(spec("archived"), connection=con, write="results")
+    con.raw_sql(
+        "INSERT INTO results SELECT * REPLACE (n_arm - 1 AS n_arm) FROM results WHERE bucket < '2025-01-03'"
+    )
+    result = seqsql.run(spec(), connection=con, write="results")
+    assert result.warnings == ['Removed repeated rows of "archived" from "results".']
+    assert_same(stored(con, "results", "archived"), archived, rel=0, absolute=0)
+    assert_same(stored(con, "results", "one"), result, rel=0, absolute=0)
+
+
+def test_a_spec_without_a_name_is_warned_only_when_it_writes(con, tmp_path):
+    def warns(experiment, **options):
+        return any(
+            "has no name" in said for said in seqsql.run(experiment, connection=con, **options).warnings
+        )
+
+    (tmp_path / "spec.yml").write_text(str(spec()).replace("'name': 'one', ", ""))
+    for unnamed in (spec(None), tmp_path / "spec.yml", seqsql.Experiment(**spec(None))):
+        assert warns(unnamed, write="results", alpha=0.1)
+        assert not warns(unnamed) and not warns(unnamed, write="results", name="experiment")

@@ -1,0 +1,212 @@
+"""An open connection, as far as Ibis alone can take it. Each engine's own file adds the rest."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+from urllib.parse import ParseResult, urlparse
+
+import ibis
+import ibis.expr.types as ir
+import pyarrow as pa
+
+from seqsql import inputs
+from seqsql.engines.dialect import Dialect
+from seqsql.engines.replacement import Replacement
+from seqsql.engines.secrets import redacted
+from seqsql.engines.table_name import TableName
+from seqsql.errors import EngineError, InputError, SeqsqlError
+from seqsql.text import find, inert, quoted, suggestion
+
+
+class Found(NamedTuple):
+    name: TableName
+    """As the engine spells it."""
+    table: ir.Table
+
+
+class Location(NamedTuple):
+    """Where to connect, and what for."""
+
+    url: str
+    folder: Path = Path()
+    """What a path in the URL is relative to."""
+    writing: bool = False
+    create: bool = False
+    """Whether a database file need not exist yet."""
+
+    @property
+    def parts(self) -> ParseResult:
+        try:
+            parts = urlparse(self.url)
+            parts.port  # noqa: B018
+        except ValueError:
+            raise InputError(
+                "the connection URL has an invalid host or port; percent-encode special characters in a "
+                "password, or write it as ${VARIABLE}"
+            ) from None
+        return parts
+
+    @property
+    def checked_url(self) -> str:
+        return self.parts and self.url
+
+    def file(self, written: str, *, create: bool = False) -> Path:
+        path = self.folder / Path(written).expanduser()
+        if not create and not path.is_file():  # Connecting would create an empty database.
+            raise InputError(f"no database file {quoted(path)}")
+        inputs.reading([path])
+        return path
+
+
+class Engine:
+    sql: ClassVar[Dialect] = Dialect()
+    EXTRA: ClassVar[str | None] = None
+    """Our extra that installs the driver."""
+    COLUMN_TYPES: ClassVar[tuple[str, ...]] = ()
+    """Of written text, integers, floats, dates and local times. Empty if seqsql cannot write here."""
+    TIMESTAMP_IS_INSTANT = False
+    fold: ClassVar[Any] = staticmethod(str)
+    """How the engine stores a name that was written without quotes."""
+
+    in_transaction = False
+    """Whether a query that fails would end a transaction of the user's: DuckDB has no savepoints."""
+
+    def __init__(self, backend: ibis.BaseBackend, secrets: frozenset[str] = frozenset()) -> None:
+        self.backend, self.secrets = backend, secrets
+
+    @classmethod
+    def open(cls, location: Location) -> ibis.BaseBackend:
+        return ibis.connect(location.checked_url)
+
+    @classmethod
+    @contextlib.contextmanager
+    def opened(cls, location: Location) -> Iterator[ibis.BaseBackend]:
+        backend = cls.open(location)
+        try:
+            yield backend
+        finally:
+            with contextlib.suppress(Exception):
+                backend.disconnect()
+
+    @contextlib.contextmanager
+    def session(self) -> Iterator[None]:
+        """The connection may be the user's. Whatever we change in it is undone here."""
+        known = set(self.backend._memtables)
+        try:
+            yield
+        finally:
+            for table in set(self.backend._memtables) - known:
+                self.backend._memtables.discard(table)
+                with contextlib.suppress(Exception):
+                    self.drop_uploaded(table.name)
+
+    def drop_uploaded(self, name: str) -> None:
+        """Ibis would keep the copy of an in-memory table until the process ends."""
+        if finalizer := self.backend._make_memtable_finalizer(name):
+            finalizer()
+
+    def labelled(self, label: str, max_bytes: int | None) -> contextlib.AbstractContextManager[None]:
+        """Label a run's queries and cap their cost, where the engine can."""
+        return contextlib.nullcontext()
+
+    @property
+    def name(self) -> str:
+        return self.backend.name
+
+    @property
+    def address(self) -> object:
+        """Equal for two connections only if a name means the same table in both, temporary ones aside."""
+        return self.backend.db_identity if self.backend._can_reconnect else id(self.backend.con)
+
+    def fetch(self, table: ir.Table) -> pa.Table:
+        with self.errors():
+            return self.backend.to_pyarrow(table)
+
+    def bytes_to_scan(self, table: ir.Table) -> int:
+        raise InputError(f"--dry-run needs BigQuery, not {self.name}; seqsql compile prints the query")
+
+    def check_writable(self, name: TableName, *, exists: bool) -> None:
+        if not self.COLUMN_TYPES:
+            raise InputError(f"seqsql cannot write to {self.name}; save the rows with --output instead")
+
+    def replace(self, change: Replacement) -> None:
+        """All at once or not at all. The table is never dropped or renamed, so views and grants stay."""
+        raise NotImplementedError
+
+    def errors(self) -> contextlib.AbstractContextManager[None]:
+        return engine_errors(f"{self.name} failed", self.secrets)
+
+    def table(self, name: TableName) -> ir.Table:
+        found = self.find_table(name)
+        if found is None:
+            names = next(filter(None, map(self._tables_beside, name.spellings())), [])
+            raise InputError(f"no table {quoted(name)} in the connection; {suggestion(name.name, names)}")
+        return found.table
+
+    def find_table(self, name: TableName) -> Found | None:
+        """Its name may differ in case: Snowflake stores names in upper case, PostgreSQL in lower."""
+        with self.errors():
+            for spelling in name.spellings():
+                if found := self._open(spelling):
+                    return found
+            for spelling in name.spellings():
+                if stored := find(name.name, self._tables_beside(spelling), "table", "the connection"):
+                    return self._open(spelling._replace(name=stored))
+        return None
+
+    def schema_of(self, table: ir.Table) -> ibis.Schema:
+        return table.schema()
+
+    def describe(self, select: str) -> ibis.Schema:
+        """The columns of a user's query. Where Ibis would rewrite it or create a view, override this."""
+        return self.backend._get_schema_using_query(select)
+
+    def has_schema(self, name: TableName) -> bool:
+        """Whether the table's schema exists in just this spelling."""
+        try:
+            return name.schema in self.backend.list_databases(
+                **({"catalog": name.catalog} if name.catalog else {})
+            )
+        except Exception:  # The catalog may not exist in this spelling.
+            return False
+
+    def _open(self, name: TableName) -> Found | None:
+        try:
+            table = self.backend.table(name.name, database=name.database)
+        except Exception as error:
+            if _is_absence(error):
+                return None
+            raise
+        return Found(name, table) if table.columns else None
+
+    def tables_in(self, name: TableName) -> list[str]:
+        return self.backend.list_tables(database=name.database)
+
+    def _tables_beside(self, name: TableName) -> list[str]:
+        try:
+            return self.tables_in(name)
+        except Exception:  # The schema may not exist in this spelling; the table then counts as absent.
+            return []
+
+
+def _is_absence(error: Exception) -> bool:
+    said = f"{type(error).__name__} {error}".lower()
+    return any(words in said for words in ("notfound", "not_found", "does not exist", "unknown_database"))
+
+
+@contextlib.contextmanager
+def engine_errors(what: str, secrets: frozenset[str]) -> Iterator[None]:
+    """Turn a driver's exception into ours. It is not chained, since its text may hold a password."""
+    try:
+        yield
+    except SeqsqlError:
+        raise
+    except Exception as error:
+        if isinstance(error, RuntimeError) and "interrupted" in str(error).lower():  # DuckDB's Ctrl-C
+            raise KeyboardInterrupt from None
+        lines = redacted(str(error).strip() or type(error).__name__, secrets).splitlines()
+        failure = EngineError(f"{what}: " + "\n".join(inert(line.strip()[:500]) for line in lines[:4]))
+    else:
+        return
+    raise failure from None

@@ -1,0 +1,93 @@
+"""ClickHouse."""
+
+import datetime
+from typing import ClassVar
+
+import ibis
+import ibis.expr.datatypes as dt
+import ibis.expr.types as ir
+import pyarrow as pa
+
+from seqsql.engines.base import Engine
+from seqsql.engines.dialect import INSTANT, LOCAL, Templated
+from seqsql.engines.replacement import Replacement
+from seqsql.nodes import call
+
+
+class ClickHouseSql(Templated):
+    """ClickHouse has instants only. A local time is the instant at which a UTC clock shows it."""
+
+    HASH = "reinterpretAsUInt32(reverse(substring(MD5({0}), 1, 4)))"
+    ALIASES_HIDE_COLUMNS = True
+    TEXT = "trimBoth(CAST({0} AS Nullable(String)))"
+    VARIANCE = "if(min({0}) = max({0}), 0, varPopStable({0}))"
+    COVARIANCE = "covarPopStable({0}, {1})"
+    TOTAL = "sumKahan({0})"
+    LOCAL_TYPE = "DateTime64(6)"
+    NOW = "now64(6, 'UTC')"
+    TO_LOCAL = "addSeconds(toDateTime64({0}, 6, 'UTC'), timeZoneOffset(toTimeZone({0}, {1})))"
+    LATER_LOCAL = "addSeconds({0}, {1})"
+    SERIES = "arrayJoin(range(toInt64(assumeNotNull({0}) + 1)))"
+    BUCKETS: ClassVar = {
+        "hour": "toDateTime64(toStartOfHour({0}), 6, 'UTC')",
+        "day": "toDate32({0})",
+        "week": "toDate32(toMonday({0}))",
+        "month": "toDate32(toStartOfMonth({0}))",
+    }
+
+    def timestamp(self, x: ir.Column) -> ir.Column:
+        if x.type().is_date():
+            return call("toDateTime64({0}, 6, 'UTC')", LOCAL, x)
+        if x.type().timezone:
+            return call("toDateTime64({0}, 6, 'UTC')", INSTANT, x)
+        return call("addSeconds(toDateTime64({0}, 6, 'UTC'), timeZoneOffset({0}))", LOCAL, x)
+
+    def null(self, dtype: dt.DataType) -> ir.Value:
+        return call("CAST(NULL AS Nullable(DateTime64(6, 'UTC')))", dtype)
+
+    def literal(self, time: datetime.datetime) -> ir.Value:
+        if time.tzinfo:
+            return call("toDateTime64({0}, 6, 'UTC')", INSTANT, time.replace(tzinfo=None).isoformat(" "))
+        return super().literal(time)
+
+
+class ClickHouse(Engine):
+    sql = ClickHouseSql()
+    EXTRA = "clickhouse"
+    COLUMN_TYPES = tuple(f"Nullable({t})" for t in ("String", "Int64", "Float64", "Date32", "DateTime64(6)"))
+
+    def describe(self, select: str) -> ibis.Schema:
+        columns = self.backend.con.query(f"DESCRIBE (SELECT * FROM ({select}))").result_rows
+        typed = self.backend.compiler.type_mapper.from_string
+        return ibis.schema({name: typed(kind) for name, kind, *_ in columns})
+
+    def replace(self, change: Replacement) -> None:
+        client, staged, key = self.backend.con, change.staged(), change.columns[0]
+        if not change.exists:
+            create = change.create.replace(f"{key} Nullable(String)", f"{key} String", 1)
+            client.command(f"{create} ENGINE = MergeTree PARTITION BY {key} ORDER BY tuple()")
+        database = change.literal(change.name.schema) if change.name.schema else "currentDatabase()"
+        found = (
+            f"FROM system.tables WHERE database = {database} AND name = {change.literal(change.name.name)}"
+        )
+        change.require_partitioned(list(client.query(f"SELECT partition_key {found}").first_row))
+        client.command(f"CREATE TABLE {staged.table} AS {change.table}")
+        try:
+            rows = change.rows
+            for i, field in enumerate(
+                rows.schema
+            ):  # A column without a zone is read and shown in the server's.
+                if pa.types.is_timestamp(field.type):
+                    rows = rows.set_column(i, field.name, rows.column(i).cast(pa.string()))
+            client.insert_arrow(staged.table, rows, settings={"max_partitions_per_insert_block": 0})
+            present = set(change.rows.column(0).to_pylist())
+            steps = [
+                f"REPLACE PARTITION {change.literal(name)} FROM {staged.table}"
+                if name in present
+                else f"DROP PARTITION {change.literal(name)}"
+                for name in change.experiments
+            ]
+            for action in steps:
+                client.command(f"ALTER TABLE {change.table} {action}")
+        finally:
+            client.command(f"DROP TABLE IF EXISTS {staged.table}")

@@ -1,0 +1,47 @@
+"""Databricks SQL, whose queries are Spark's."""
+
+from typing import Any
+from urllib.parse import parse_qsl, unquote
+
+import ibis
+
+from seqsql.engines.base import Engine, Location
+from seqsql.engines.replacement import Replacement
+from seqsql.engines.spark import Spark
+
+
+class Databricks(Engine):
+    sql = Spark.sql
+    EXTRA = "databricks"
+    COLUMN_TYPES = Spark.COLUMN_TYPES
+    TIMESTAMP_IS_INSTANT = True
+
+    @classmethod
+    def open(cls, location: Location) -> ibis.BaseBackend:
+        """Ibis has no URL form for it."""
+        from ibis.backends.databricks import Backend
+
+        class WithoutUploads(Backend):
+            def _post_connect(self, **_: Any) -> None:
+                """Ibis would create a volume, which a read-only user cannot, and never drop it."""
+
+        parts = location.parts
+        given = {
+            "server_hostname": parts.hostname,
+            "http_path": parts.path,
+            "access_token": unquote(parts.password or ""),
+        }
+        options = {key: value for key, value in given.items() if value} | dict(parse_qsl(parts.query))
+        return WithoutUploads().connect(**options)
+
+    def replace(self, change: Replacement) -> None:
+        staged = change.staged()
+        with self.backend.con.cursor() as cursor:
+            if not change.exists:
+                cursor.execute(change.create)
+            cursor.execute(staged.create)
+            try:
+                for statement in (*staged.inserts(), change.merge(staged)):
+                    cursor.execute(statement)
+            finally:
+                cursor.execute(f"DROP TABLE IF EXISTS {staged.table}")

@@ -1,0 +1,187 @@
+"""DuckDB 1.4 to 2.x: the reference engine, and the reader of files.
+
+Statements go through `sql`, since DuckDB 2 refuses another while a result of `execute` is unread.
+"""
+
+import contextlib
+import os
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import parse_qsl
+
+import duckdb
+import ibis
+import ibis.expr.datatypes as dt
+import ibis.expr.types as ir
+import pyarrow as pa
+import sqlglot.expressions as sge
+from ibis.backends.sql.datatypes import DuckDBType
+
+from seqsql import inputs
+from seqsql.engines.base import Engine, Location
+from seqsql.engines.dialect import LOCAL, Templated
+from seqsql.engines.replacement import Replacement, transaction
+from seqsql.engines.table_name import TableName
+from seqsql.errors import EngineError
+from seqsql.nodes import STEP_PREFIX, call
+
+_READER_WAITS_SECONDS, _WRITER_WAITS_SECONDS = 10, 120
+
+# DuckDB's file lock keeps out other processes. Within one, two inserts would not conflict, and would double.
+_WRITER = threading.Lock()
+
+
+class DuckDBSql(Templated):
+    HASH = "CAST('0x' || SUBSTR(MD5({0}), 1, 8) AS BIGINT)"
+    KEEPS_STEPS = True
+    VARIANCE = "VAR_POP({0})"
+    TOTAL = "FSUM({0})"
+    LATER_LOCAL = "({0} + TO_SECONDS({1}))"
+    SERIES = "UNNEST(GENERATE_SERIES(0, {0}))"
+
+    def separate_steps(self, query: sge.Select) -> None:
+        # Pushing the finalizer's filters down into the joins can take the optimizer many seconds.
+        next(cte for cte in query.ctes if cte.alias == STEP_PREFIX + "moments").set("materialized", True)
+
+    def comparable(self, text: ir.Column) -> ir.Column:
+        return call("HASH({0})", dt.uint64, text)
+
+    def distinct(self, x: ir.Column, within: list[ir.Column]) -> ir.Column:
+        return call("COUNT(DISTINCT {0}) OVER (PARTITION BY {1})", dt.int64, x, *(within or [True]))
+
+    def timestamp(self, x: ir.Column) -> ir.Column:
+        # Second and nanosecond timestamps lack some functions, and do not unite with others.
+        return (
+            x if x.type().is_timestamp() and x.type().timezone else call("CAST({0} AS TIMESTAMP)", LOCAL, x)
+        )
+
+    def local(self, instant: ir.Column, zone: str) -> ir.Column:
+        if zone == "UTC":  # spares a calendar look-up for each row
+            return call("MAKE_TIMESTAMP(EPOCH_US({0}))", LOCAL, instant)
+        return super().local(instant, zone)
+
+
+class DuckDB(Engine):
+    sql = DuckDBSql()
+    COLUMN_TYPES = ("VARCHAR", "BIGINT", "DOUBLE", "DATE", "TIMESTAMP")
+
+    @classmethod
+    def open(cls, location: Location) -> ibis.BaseBackend:
+        url = location.url
+        place, _, query = url.partition("://")[2].partition("?") if "://" in url else (url, "", "")
+        config: dict[str, Any] = {"autoinstall_known_extensions": False, **dict(parse_qsl(query))}
+        read_only = config.pop("read_only", str(not location.writing)).lower() in ("true", "1")
+        if place in ("", ":memory:") or place.startswith(("md:", "motherduck:")):
+            backend = ibis.duckdb.connect(place or ":memory:", **config)
+        else:
+            backend = _waited_for(location.file(place, create=location.create), read_only, config)
+        backend.con.sql("SET enable_progress_bar = false")  # It would print to standard output.
+        return backend
+
+    @staticmethod
+    def wrapped(con: duckdb.DuckDBPyConnection) -> ibis.BaseBackend:
+        """Ibis's `from_connection` would change the connection's time zone."""
+        from ibis.backends.duckdb import Backend
+
+        backend = Backend()
+        backend.con, backend._can_reconnect, backend._record_batch_readers_consumed = con, False, {}
+        return backend
+
+    @contextlib.contextmanager
+    def session(self) -> Iterator[None]:
+        con = self.backend.con
+        with contextlib.ExitStack() as stack:
+            with self.errors():
+                if hasattr(con, "complete"):  # DuckDB 1 drops an unread result by itself.
+                    with contextlib.suppress(duckdb.Error):
+                        con.complete()
+                self.in_transaction = self._value("TXID_CURRENT()") == self._value("TXID_CURRENT()")
+                if inputs.at_risk():
+                    con.sql("CALL enable_logging('FileSystem', storage = 'memory')").fetchall()
+                    stack.callback(lambda: con.sql("CALL disable_logging()").fetchall())
+            stack.enter_context(super().session())
+            try:
+                yield
+            except EngineError as error:
+                if self.in_transaction and self._is_aborted():
+                    error.args = (
+                        f"{error}\nDuckDB has aborted the open transaction; it must be rolled back.",
+                    )
+                raise
+
+    def _is_aborted(self) -> bool:
+        try:
+            return not self._value("TRUE")
+        except duckdb.TransactionException:
+            return True
+
+    def _value(self, expression: str) -> Any:
+        return self.backend.con.sql(f"SELECT {expression}").fetchall()[0][0]
+
+    def drop_uploaded(self, name: str) -> None:
+        self.backend.con.unregister(name)
+
+    @property
+    def address(self) -> object:
+        file = self._value("path FROM duckdb_databases() WHERE database_name = CURRENT_DATABASE()")
+        return (os.path.realpath(file), self._value("CURRENT_SCHEMA()")) if file else id(self.backend.con)
+
+    def fetch(self, table: ir.Table) -> pa.Table:
+        rows = super().fetch(table)
+        if inputs.at_risk():  # Only DuckDB knows which files a view, a macro or a computed path leads to.
+            log = self.backend.con.sql("SELECT DISTINCT path FROM duckdb_logs_parsed('FileSystem')")
+            inputs.reading(path for (path,) in log.fetchall())
+        return rows
+
+    def describe(self, select: str) -> ibis.Schema:
+        columns = self.backend.con.sql(f"DESCRIBE {select}").fetchall()
+        return ibis.schema({name: DuckDBType.from_string(kind) for name, kind, *_ in columns})
+
+    def has_schema(self, name: TableName) -> bool:
+        return True  # Any spelling will do here.
+
+    def tables_in(self, name: TableName) -> list[str]:
+        listed = self.backend.con.sql(
+            "SELECT table_catalog, table_schema, table_name FROM information_schema.tables"
+        ).fetchall()
+        catalogs = (name.catalog or self._value("CURRENT_DATABASE()"), "temp")
+        wanted = name.schema or self._value("CURRENT_SCHEMA()")
+        return sorted(
+            {table for catalog, schema, table in listed if catalog in catalogs and schema == wanted}
+        )
+
+    def replace(self, change: Replacement) -> None:
+        con = self.backend.con
+        with _WRITER:
+            con.register("seqsql_new_rows", change.rows)
+            try:
+                with transaction(con.sql, is_open=self.in_transaction):
+                    con.sql(change.create)
+                    con.sql(change.delete)
+                    con.sql(f"INSERT INTO {change.into} SELECT * FROM seqsql_new_rows")
+            finally:
+                with contextlib.suppress(duckdb.TransactionException):
+                    con.unregister("seqsql_new_rows")
+
+
+def _waited_for(path: Path, read_only: bool, config: dict[str, Any]) -> ibis.BaseBackend:
+    """DuckDB lets one process write to a file at a time, so wait for another run to finish."""
+    deadline = time.monotonic() + (_READER_WAITS_SECONDS if read_only else _WRITER_WAITS_SECONDS)
+    while True:
+        try:
+            return ibis.duckdb.connect(path, read_only=read_only, **config)
+        except duckdb.ConnectionException:
+            # This process has the file open already, and a second connection must have the same settings.
+            with contextlib.suppress(duckdb.ConnectionException):
+                return ibis.duckdb.connect(path)
+            with contextlib.suppress(duckdb.ConnectionException):
+                return ibis.duckdb.connect(path, read_only=True)
+            if time.monotonic() > deadline:
+                raise
+        except duckdb.IOException as error:
+            if "lock" not in str(error).lower() or time.monotonic() > deadline:
+                raise
+        time.sleep(0.1)

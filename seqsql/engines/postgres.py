@@ -1,0 +1,65 @@
+"""PostgreSQL."""
+
+import ibis
+import ibis.expr.types as ir
+import pyarrow as pa
+import sqlglot.expressions as sge
+
+from seqsql.engines.base import Engine
+from seqsql.engines.dialect import Templated
+from seqsql.engines.replacement import Replacement
+from seqsql.nodes import STEP_PREFIX
+
+
+class PostgresSql(Templated):
+    HASH = "CAST(CAST('x' || SUBSTR(MD5({0}), 1, 8) AS BIT(32)) AS BIGINT)"
+    TEXT = '(TRIM(CAST({0} AS VARCHAR)) COLLATE "C")'
+
+    def separate_steps(self, query: sge.Select) -> None:
+        # PostgreSQL copies a step's expression to every place that uses it, which grows exponentially.
+        names = [cte.alias for cte in query.ctes]
+        for cte in query.ctes[names.index(STEP_PREFIX + "moments") :]:
+            cte.set("materialized", True)
+
+
+class Postgres(Engine):
+    sql = PostgresSql()
+    EXTRA = "postgres"
+    COLUMN_TYPES = ("TEXT", "BIGINT", "DOUBLE PRECISION", "DATE", "TIMESTAMP")
+    fold = staticmethod(str.lower)
+
+    def fetch(self, table: ir.Table) -> pa.Table:
+        # Ibis closes its cursor outside its own savepoint, which can abort the user's transaction.
+        with self.errors(), self.backend.con.transaction():
+            return super().fetch(table)
+
+    def describe(self, select: str) -> ibis.Schema:
+        con, types = self.backend.con, {}
+        with con.transaction(), con.cursor() as cursor:
+            found = cursor.execute(f"SELECT * FROM ({select}) AS described LIMIT 0").pgresult
+            for i, column in enumerate(cursor.description):
+                (kind,) = cursor.execute(
+                    "SELECT CASE typtype WHEN 'e' THEN 'enum' ELSE format_type(oid, %s::int) END "
+                    "FROM pg_type WHERE oid = %s::oid",
+                    [found.fmod(i), column.type_code],
+                ).fetchone()
+                types[column.name] = self.backend.compiler.type_mapper.from_string(kind)
+        return ibis.schema(types)
+
+    def replace(self, change: Replacement) -> None:
+        con = self.backend.con
+        is_ours = con.info.transaction_status.name == "IDLE"  # or else a savepoint in the user's
+        with con.transaction(), con.cursor() as cursor:
+            # Writers take turns, and each must see what the one before it committed.
+            if is_ours:
+                cursor.execute("SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
+            cursor.execute(
+                "SELECT pg_advisory_xact_lock(hashtext(%s))", [f"seqsql {change.name.name.lower()}"]
+            )
+            if not change.exists:
+                cursor.execute(change.create)
+            cursor.execute(change.delete)
+            with cursor.copy(f"COPY {change.into} FROM STDIN") as copy:
+                for batch in change.rows.to_batches(10_000):
+                    for row in zip(*batch.to_pydict().values(), strict=True):
+                        copy.write_row(row)

@@ -1,0 +1,99 @@
+"""Snowflake."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import ClassVar
+
+import ibis
+import ibis.expr.types as ir
+
+from seqsql.engines.base import Engine, Location
+from seqsql.engines.dialect import INSTANT, Templated
+from seqsql.engines.replacement import Replacement, transaction
+from seqsql.engines.table_name import TableName
+from seqsql.errors import InputError
+from seqsql.nodes import call
+from seqsql.text import quoted
+
+
+class SnowflakeSql(Templated):
+    HASH = "TO_NUMBER(SUBSTR(MD5({0}), 1, 8), 'XXXXXXXX')"
+    LOCAL_TYPE = "TIMESTAMP_NTZ"
+    INSTANT_LITERAL = "CAST({0} AS TIMESTAMP_TZ)"
+    NOW = "CURRENT_TIMESTAMP()"
+    TO_LOCAL = "CAST(CONVERT_TIMEZONE({1}, {0}) AS TIMESTAMP_NTZ)"
+    LATER_LOCAL = "(DATEADD(SECOND, {1}, {0}))"
+    SERIES = "CAST(copies.value AS BIGINT)"
+    SERIES_JOIN = ", LATERAL FLATTEN(INPUT => ARRAY_GENERATE_RANGE(0, {0} + 1)) AS copies"
+    # DATE_TRUNC follows the session's WEEK_START; DAYOFWEEKISO does not.
+    BUCKETS: ClassVar = Templated.BUCKETS | {"week": "CAST(DATEADD(DAY, 1 - DAYOFWEEKISO({0}), {0}) AS DATE)"}
+
+    def timestamp(self, x: ir.Column) -> ir.Column:
+        if x.type().is_timestamp() and x.type().timezone:  # TIMESTAMP_LTZ and TIMESTAMP_TZ do not unite
+            return call("CAST({0} AS TIMESTAMP_TZ)", INSTANT, x)
+        return super().timestamp(x)
+
+
+class Snowflake(Engine):
+    sql = SnowflakeSql()
+    EXTRA = "snowflake"
+    COLUMN_TYPES = ("VARCHAR", "BIGINT", "DOUBLE", "DATE", "TIMESTAMP_NTZ")
+    fold = staticmethod(str.upper)
+
+    @classmethod
+    def open(cls, location: Location) -> ibis.BaseBackend:
+        # Otherwise Ibis creates a database of helper functions in the account.
+        return ibis.connect(location.checked_url, create_object_udfs=False)
+
+    @contextlib.contextmanager
+    def labelled(self, label: str, max_bytes: int | None) -> Iterator[None]:
+        """A tag that the session has already stays."""
+        with self.errors():
+            cursor = self.backend.con.cursor()
+        with contextlib.closing(cursor):
+            own = None
+            # Stored procedures with owner's rights may neither read nor set session parameters.
+            with contextlib.suppress(Exception):
+                own = cursor.execute("SHOW PARAMETERS LIKE 'QUERY_TAG' IN SESSION").fetchone()[1]
+            if not own:
+                with contextlib.suppress(Exception):
+                    cursor.execute(f"ALTER SESSION SET QUERY_TAG = 'seqsql:{label}'")
+            try:
+                yield
+            finally:
+                if not own:
+                    with contextlib.suppress(Exception):
+                        cursor.execute("ALTER SESSION UNSET QUERY_TAG")
+
+    def describe(self, select: str) -> ibis.Schema:
+        from snowflake.connector.constants import FIELD_ID_TO_NAME
+
+        types = {}
+        with contextlib.closing(self.backend.con.cursor()) as cursor:
+            for column in cursor.describe(f"SELECT * FROM ({select})"):
+                kind = FIELD_ID_TO_NAME[column.type_code]
+                kind = {"FIXED": f"NUMBER({column.precision}, {column.scale})", "REAL": "DOUBLE"}.get(
+                    kind, kind
+                )
+                types[column.name] = self.backend.compiler.type_mapper.from_string(kind)
+        return ibis.schema(types)
+
+    def check_writable(self, name: TableName, *, exists: bool) -> None:
+        if not exists and self._in_transaction():
+            raise InputError(
+                f"creating the table {quoted(name)} would commit the connection's open transaction; commit "
+                "or roll back first. Nothing was written"
+            )
+
+    def _in_transaction(self) -> bool:
+        with self.errors(), contextlib.closing(self.backend.con.cursor()) as cursor:
+            return cursor.execute("SELECT CURRENT_TRANSACTION()").fetchone()[0] is not None
+
+    def replace(self, change: Replacement) -> None:
+        with contextlib.closing(self.backend.con.cursor()) as cursor:
+            if not change.exists:  # outside the transaction, which any DDL would commit
+                cursor.execute(change.create)
+            with transaction(cursor.execute, is_open=self._in_transaction()):
+                cursor.execute(change.delete)
+                for insert in change.inserts():
+                    cursor.execute(insert)

@@ -1,0 +1,36 @@
+"""SQLite, which runs Ibis's general SQL."""
+
+import contextlib
+from collections.abc import Iterator
+
+import ibis
+
+from seqsql.engines.base import Engine, Location
+from seqsql.engines.table_name import TableName
+
+
+class SQLite(Engine):
+    @classmethod
+    def open(cls, location: Location) -> ibis.BaseBackend:
+        place = location.url.partition("://")[2]
+        return ibis.sqlite.connect(location.file(place.partition("?")[0]) if place else None)
+
+    @contextlib.contextmanager
+    def session(self) -> Iterator[None]:
+        """Ibis commits or rolls back after each look at a table, even in the user's open transaction."""
+        backend = self.backend
+        if backend.con.in_transaction:
+            backend.begin = lambda: contextlib.closing(backend.con.cursor())
+        try:
+            with super().session():
+                yield
+        finally:
+            vars(backend).pop("begin", None)
+
+    def drop_uploaded(self, name: str) -> None:
+        self.backend.con.execute(f"DROP TABLE IF EXISTS {TableName(name, 'temp').sql('sqlite')}")
+
+    @property
+    def address(self) -> object:
+        file = self.backend.con.execute("PRAGMA database_list").fetchall()[0][2]
+        return file or id(self.backend.con)

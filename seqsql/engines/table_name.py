@@ -1,0 +1,50 @@
+"""The name of a table, in up to three parts."""
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import sqlglot as sg
+
+from seqsql.errors import InputError
+from seqsql.text import quoted
+
+_PART = re.compile(r'\s*(?:"((?:[^"]|"")+)"|`([^`]+)`|([^."`]+?))\s*(\.|$)')
+
+
+class TableName(NamedTuple):
+    name: str
+    schema: str | None = None
+    catalog: str | None = None
+
+    @classmethod
+    def parse(cls, text: str) -> "TableName":
+        """name, schema.name or catalog.schema.name. Double quotes protect a dot; backticks are ignored."""
+        parts, at = list[str](), 0
+        while at < len(text) and (match := _PART.match(text, at)):
+            parts += match[2].split(".") if match[2] else [match[3] or match[1].replace('""', '"')]
+            at = match.end()
+        if at < len(text) or not 1 <= len(parts) <= 3 or text.rstrip().endswith("."):
+            raise InputError(
+                f"{quoted(text)} is not a table name; write name, schema.name or catalog.schema.name"
+            )
+        return cls(*reversed(parts))
+
+    def __str__(self) -> str:
+        return ".".join(part for part in reversed(self) if part)
+
+    @property
+    def database(self) -> str | tuple[str, str] | None:
+        """In the form that Ibis takes."""
+        return (self.catalog, self.schema) if self.catalog and self.schema else self.schema
+
+    def cased(self, case: Callable[[str], str]) -> "TableName":
+        return TableName(
+            case(self.name), self.schema and case(self.schema), self.catalog and case(self.catalog)
+        )
+
+    def spellings(self) -> list["TableName"]:
+        return list(dict.fromkeys([self, self.cased(str.upper), self.cased(str.lower)]))
+
+    def sql(self, dialect: Any) -> str:
+        return sg.table(self.name, db=self.schema, catalog=self.catalog, quoted=True).sql(dialect)

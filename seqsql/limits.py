@@ -1,0 +1,65 @@
+"""How large an analysis may be, and the refusal of one that is larger."""
+
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from seqsql.errors import InputError
+from seqsql.spec.experiment import Experiment
+from seqsql.spec.settings import Settings
+from seqsql.text import quoted
+
+
+class Limit(NamedTuple):
+    """On the distinct values of a column of labels. An id column given by mistake has millions."""
+
+    column: str
+    """Its name in a query."""
+    most: int
+    refusal: str
+
+
+def label_limits(experiment: Experiment) -> list[Limit]:
+    units = experiment.units
+    limits = _of_arms_and_experiments(experiment, units.arm, units.experiment)
+    for i, name in enumerate(experiment.segments):
+        refusal = (
+            f"segment column {quoted(name)} has more than {experiment.max_segment_values:,} values; if it is "
+            "an id or a measurement, group it into a few ranges first, or else raise max_segment_values "
+            "(--max-segment-values)"
+        )
+        limits.append(Limit(f"segment_{i}", experiment.max_segment_values, refusal))
+    return limits
+
+
+def check_labels(rows: pa.Table, settings: Settings) -> None:
+    """The same for rows that were aggregated elsewhere."""
+    within = ["experiment"] if "experiment" in rows.column_names else []
+    arms = rows.group_by(within).aggregate([("arm", "count_distinct")])["arm_count_distinct"]
+    found = {"arm": pc.max(arms).as_py(), "experiment": len(arms)}
+    for limit in _of_arms_and_experiments(settings, "arm", "experiment"):
+        if found[limit.column] > limit.most:
+            raise InputError(limit.refusal)
+
+
+def _of_arms_and_experiments(settings: Settings, arm: str, experiment: str | None) -> list[Limit]:
+    def limit(key: str, name: str, most: int, what: str) -> Limit:
+        return Limit(
+            key,
+            most,
+            f"column {quoted(name)} has more than {most:,} {what}; if it is an id or a measurement, name the "
+            f"column of the {key} instead, or else raise max_{key}s (--max-{key}s)",
+        )
+
+    limits = [limit("arm", arm, settings.max_arms, "arms in one experiment")]
+    if experiment:
+        limits.append(limit("experiment", experiment, settings.max_experiments, "experiments"))
+    return limits
+
+
+def too_many_rows(most: int) -> InputError:
+    return InputError(
+        f"the result would have more than {most:,} rows; use a longer bucket, or fewer segments or metrics, "
+        "or else raise max_rows (--max-rows)"
+    )

@@ -1,0 +1,45 @@
+"""Whether stored moments are still those of the spec."""
+
+import dataclasses
+import datetime as dt
+import hashlib
+import json
+from typing import Any
+
+import ibis
+import ibis.expr.types as ir
+
+from seqsql.sources.live import expanded_path, is_in_process
+from seqsql.spec.experiment import Experiment
+
+
+def fingerprint(experiment: Experiment) -> str:
+    """Of all that moments depend on. Alpha and the like only affect the finalizer, which always runs anew."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, ir.Table) and not is_in_process(value):
+            return str(ibis.to_sql(value))
+        return str(value) if isinstance(value, dt.datetime | dt.timedelta) else type(value).__name__
+
+    def stated(values: dict[str, Any]) -> dict[str, Any]:
+        """Keys that a later release adds are unset in today's specs, and leave their fingerprints alone."""
+        return {key: value for key, value in values.items() if value is not None and value is not False}
+
+    content = {
+        "sources": [
+            stated(
+                dict(source)
+                | {"columns": None, "file": source.file and expanded_path(source.file, experiment._folder)}
+            )
+            for source in experiment.sources
+        ],
+        "metrics": {
+            m.name: [m.kind, *(stated(dataclasses.asdict(x)) for x in m.measures)] for m in experiment.recipes
+        },
+        "arms": sorted(experiment.arms or ()),
+        **{
+            key: getattr(experiment, key)
+            for key in ("control", "segments", "bucket", "timezone", "start", "end")
+        },
+    }
+    return hashlib.sha256(json.dumps(content, sort_keys=True, default=plain).encode()).hexdigest()[:32]

@@ -1,0 +1,83 @@
+"""The table in which incremental runs keep their moments, and its format."""
+
+import datetime as dt
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from seqsql.engines.base import Engine
+from seqsql.engines.table_name import TableName
+from seqsql.errors import InputError
+from seqsql.moments import value_columns
+from seqsql.store.destination import Destination
+from seqsql.text import quoted
+
+FORMAT_VERSION = 1
+
+WROTE = "wrote"
+"""The tally that names an experiment and a metric whose result rows are the owner's."""
+
+# Fixed by the format version. A row holds moments (tally is NULL), a tally, or just the header (tally "run").
+SCHEMA = pa.schema(
+    {
+        "experiment": pa.string(),  # the spec's name, which owns the row
+        "format_version": pa.int64(),
+        "fingerprint": pa.string(),
+        "as_of": pa.string(),
+        "tally": pa.string(),
+        "row_experiment": pa.string(),  # differs from the spec's name with units.experiment
+        "metric": pa.string(),
+        "segment": pa.string(),
+        "segment_value": pa.string(),
+        "bucket": pa.timestamp("us"),
+        "arm": pa.string(),
+        **dict.fromkeys(value_columns(paired=True, growing=True), pa.float64()),
+    }
+)
+
+ROWS = pa.schema(
+    [SCHEMA.field("experiment"), *(field for field in list(SCHEMA)[3:] if field.name != "row_experiment")]
+)
+"""The same without the owner, in memory: `experiment` is the row's own."""
+
+
+def as_rows(table: pa.Table, as_of: dt.datetime) -> pa.Table:
+    """Moments or tallies in the shape of ROWS."""
+    given = {"metric" if name == "subject" else name: table[name] for name in table.column_names}
+    given.setdefault("as_of", pa.repeat(as_of.isoformat(), len(table)))
+    return pa.table({name: given.get(name, pa.nulls(len(table))) for name in ROWS.names}).cast(ROWS)
+
+
+class StateTable(Destination):
+    def __init__(self, engine: Engine, results: TableName, owner: str) -> None:
+        name = results._replace(name=results.name + ("_STATE" if results.name.isupper() else "_state"))
+        super().__init__(engine, name, SCHEMA.names, "the state of incremental seqsql runs")
+        self._owner = owner
+
+    def load(self) -> tuple[pa.Table, list[str]]:
+        """The owner's rows, and the fingerprint of each run that stored some."""
+        if (table := self.existing) is None:
+            return ROWS.empty_table(), []
+        rows = (
+            self.engine.fetch(table.filter(table.experiment == self._owner)).select(SCHEMA.names).cast(SCHEMA)
+        )
+        if (pc.max(rows["format_version"]).as_py() or 0) > FORMAT_VERSION:
+            raise InputError(
+                f"table {quoted(self.name)} was written by a newer seqsql; upgrade, or use --full-refresh"
+            )
+        fingerprints = rows.filter(pc.field("tally") == "run")["fingerprint"].to_pylist()
+        return rows.set_column(0, "experiment", rows["row_experiment"]).select(ROWS.names), fingerprints
+
+    def save(self, rows: pa.Table, fingerprint: str) -> None:
+        header = {"experiment": self._owner, "format_version": FORMAT_VERSION, "fingerprint": fingerprint}
+        columns = {name: rows[name] for name in ROWS.names} | {"row_experiment": rows["experiment"]}
+        columns |= {name: pa.repeat(value, len(rows)) for name, value in header.items()}
+        self.replace(pa.table(columns).select(SCHEMA.names), [self._owner])
+
+    def of_other_specs(self) -> set[tuple[str, str]]:
+        """The experiments and metrics that other specs write."""
+        if (table := self.existing) is None:
+            return set()
+        theirs = table.filter(table.experiment != self._owner, table.tally == WROTE)
+        pairs = self.engine.fetch(theirs.select("row_experiment", "metric").distinct()).to_pylist()
+        return {(row["row_experiment"], row["metric"]) for row in pairs}

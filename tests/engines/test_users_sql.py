@@ -1,0 +1,12 @@
+import pytest
+
+from tests import users_queries
+
+
+@pytest.mark.parametrize(
+    ("warehouse", "name"),
+    users_queries.cases("postgres", "spark", "clickhouse", "snowflake", "bigquery"),
+    indirect=["warehouse"],
+)
+def test_a_query_means_the_same_alone_and_inside(warehouse, name, cli, tmp_path):
+    users_queries.check(warehouse, name, cli, tmp_path)

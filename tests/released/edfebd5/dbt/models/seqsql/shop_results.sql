@@ -1,0 +1,968 @@
+-- Written by seqsql dbt. Edit the spec and run it again. Checksum: ea4082329998
+{{ config(materialized='table') }}
+{% if execute and target.type not in ['duckdb'] %}
+  {{ exceptions.raise_compiler_error("Run seqsql dbt again, with --dialect " ~ target.type) }}
+{% endif %}
+
+WITH "sq_rows" AS (
+  /* The rows of the units table. Status 1 to 4 counts; a higher one is a reason to leave a row out. */
+  SELECT
+    CASE
+      WHEN NULLIF(TRIM(CAST("arm" AS VARCHAR)), '') IS NULL
+      THEN 5
+      WHEN "id" IS NULL
+      THEN 6
+      WHEN "time" IS NULL
+      THEN 7
+      WHEN NOT (CAST("time" AS TIMESTAMP) < TIMEZONE('Europe/Paris', CURRENT_TIMESTAMP))
+      THEN 9
+      ELSE 1
+    END AS "status",
+    NULLIF(TRIM(CAST("experiment" AS VARCHAR)), '') AS "experiment",
+    NULLIF(TRIM(CAST("arm" AS VARCHAR)), '') AS "arm",
+    CASE WHEN "segment_0" THEN 'true' WHEN NOT ("segment_0") THEN 'false' END AS "segment_0",
+    "id",
+    CAST("time" AS TIMESTAMP) AS "time",
+    COALESCE(CAST("value_3" AS DOUBLE), 0.0) AS "value_3"
+  FROM (
+    SELECT
+      "test" AS "experiment",
+      "id", "arm", "time",
+      "is_new" AS "segment_0",
+      "score" AS "value_3"
+    FROM {{ source('shop_results', 'exposures') }}
+  ) AS "t1"
+  WHERE
+    (
+      ("time" >= CAST('2025-01-01 00:00:00' AS TIMESTAMP)) AND ("time" < CAST('2025-01-12 00:00:00' AS TIMESTAMP))
+    )
+    OR ("time" IS NULL)
+), "sq_ordered" AS (
+  SELECT
+    "status", "experiment", "arm", "segment_0", "id", "time", "value_3",
+    COUNT(*) OVER (
+      PARTITION BY "experiment", "id", "status"
+      ORDER BY "time" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING
+    ) AS "size",
+    MIN(HASH("arm")) OVER (
+      PARTITION BY "experiment", "id", "status"
+      ORDER BY "time" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING
+    ) <> MAX(HASH("arm")) OVER (
+      PARTITION BY "experiment", "id", "status"
+      ORDER BY "time" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING
+    ) AS "several_arms",
+    MIN("time") OVER (
+      PARTITION BY "experiment", "id", "status"
+      ORDER BY "time" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING
+    ) AS "first_time"
+  FROM "sq_rows"
+), "sq_first_rows" AS (
+  /* Each unit's first exposure. Ties take the smallest value; a tie between arms is left out. */
+  SELECT
+    "experiment", "id", "status", "time", "size", "several_arms",
+    MIN("arm") AS "arm",
+    MAX("arm") AS "arm_last",
+    MIN("segment_0") AS "segment_0",
+    MAX("segment_0") AS "segment_0_last",
+    MIN("value_3") AS "value_3",
+    MAX("value_3") AS "value_3_last"
+  FROM (
+    SELECT
+      *
+    FROM "sq_ordered"
+    WHERE
+      ("time" = "first_time") OR ("first_time" IS NULL)
+  ) AS "t1"
+  GROUP BY
+    1, 2, 3, 4, 5, 6
+), "sq_units" AS (
+  SELECT
+    "experiment", "arm", "segment_0", "id", "time", "value_3",
+    CASE
+      WHEN "status" = 1
+      THEN CASE
+        WHEN "arm" <> "arm_last"
+        THEN 10
+        WHEN (("segment_0" <> "segment_0_last") OR ("value_3" <> "value_3_last")) AND "several_arms"
+        THEN 4
+        WHEN "several_arms"
+        THEN 2
+        WHEN ("segment_0" <> "segment_0_last") OR ("value_3" <> "value_3_last")
+        THEN 3
+        ELSE 1
+      END
+      ELSE "status"
+    END AS "status",
+    CASE WHEN "status" = 1 THEN 1 ELSE "size" END AS "size"
+  FROM "sq_first_rows"
+), "sq_events" AS (
+  /* The event tables, with what each row adds to a unit's values. */
+  SELECT
+    "id" AS "event_id",
+    CAST("time" AS TIMESTAMP) AS "event_local",
+    CASE WHEN CAST("time" AS TIMESTAMP) < TIMEZONE('Europe/Paris', CURRENT_TIMESTAMP) THEN CAST(1 AS DOUBLE) END AS "amount_0",
+    CASE
+      WHEN CAST("time" AS TIMESTAMP) < TIMEZONE('Europe/Paris', CURRENT_TIMESTAMP)
+      THEN CAST("value_1" AS DOUBLE)
+    END AS "amount_1"
+  FROM (
+    SELECT
+      "id", "time",
+      "amount" AS "value_1",
+      "amount" AS "value_2"
+    FROM {{ source('shop_results', 'orders') }}
+    WHERE
+      ("amount" < 11)
+  ) AS "t1"
+  WHERE
+    (
+      ("time" >= CAST('2024-12-29 21:00:00' AS TIMESTAMP)) AND ("time" < CAST('2025-01-14 03:00:00' AS TIMESTAMP))
+    )
+    OR ("time" IS NULL)
+), "sq_windows" AS (
+  /* The period in which each value's events count. */
+  SELECT
+    "experiment", "arm", "segment_0", "id", "time", "value_3", "status", "size",
+    CASE WHEN "status" BETWEEN 1 AND 4 THEN "id" END AS "key",
+    "time" AS "opens_0",
+    ("time" + TO_SECONDS(86400)) AS "closes_0",
+    "time" AS "opens_1",
+    ("time" + TO_SECONDS(172800)) AS "closes_1",
+    ("time" + TO_SECONDS(-172800)) AS "opens_2",
+    "time" AS "closes_2"
+  FROM "sq_units"
+), "sq_attributed" AS (
+  SELECT
+    "t2"."experiment", "t2"."arm", "t2"."segment_0", "t2"."id", "t2"."time", "t2"."value_3",
+    "t2"."status", "t2"."size", "t2"."key", "t2"."opens_0", "t2"."closes_0", "t2"."opens_1",
+    "t2"."closes_1", "t2"."opens_2", "t2"."closes_2", "t3"."event_id", "t3"."event_local",
+    "t3"."amount_0", "t3"."amount_1"
+  FROM "sq_windows" AS "t2"
+  LEFT OUTER JOIN "sq_events" AS "t3"
+    ON "t2"."key" = "t3"."event_id"
+), "sq_unit_totals" AS (
+  SELECT
+    "experiment", "arm", "segment_0", "id", "time", "value_3", "status", "size",
+    COALESCE(SUM(CASE WHEN ("event_local" >= "opens_0") AND ("event_local" < "closes_0") THEN "amount_0" END), 0.0) AS "value_0",
+    COALESCE(SUM(CASE WHEN ("event_local" >= "opens_1") AND ("event_local" < "closes_1") THEN "amount_1" END), 0.0) AS "value_1",
+    COALESCE(SUM(CASE WHEN ("event_local" >= "opens_2") AND ("event_local" < "closes_2") THEN "amount_1" END), 0.0) AS "value_2"
+  FROM "sq_attributed"
+  GROUP BY
+    1, 2, 3, 4, 5, 6, 7, 8
+), "sq_unit_values" AS (
+  SELECT
+    "experiment", "arm", "segment_0", "id", "time", "value_3", "status", "size",
+    CAST(CAST("value_0" > 0 AS INT) AS DOUBLE) AS "value_0",
+    CASE WHEN "value_1" > 15.0 THEN 15.0 ELSE "value_1" END AS "value_1",
+    CASE WHEN "value_2" > 15.0 THEN 15.0 ELSE "value_2" END AS "value_2"
+  FROM "sq_unit_totals"
+), "sq_cells" AS (
+  /* The one GROUP BY over units: by arm, bucket and all segment columns. m0 is the first metric. */
+  SELECT
+    "status", "experiment", "arm", "segment_0",
+    CAST("time" AS DATE) AS "bucket_0",
+    CASE
+      WHEN ("time" + TO_SECONDS(86400)) < TIMEZONE('Europe/Paris', CURRENT_TIMESTAMP)
+      THEN CAST(("time" + TO_SECONDS(86400)) AS DATE)
+    END AS "bucket_1",
+    CASE
+      WHEN ("time" + TO_SECONDS(172800)) < TIMEZONE('Europe/Paris', CURRENT_TIMESTAMP)
+      THEN CAST(("time" + TO_SECONDS(172800)) AS DATE)
+    END AS "bucket_2",
+    SUM("size") AS "size",
+    COUNT("value_0") AS "m0_n",
+    FSUM("value_0") / NULLIF(COUNT("value_0"), 0) AS "m0_mean",
+    VAR_POP("value_0") AS "m0_variance",
+    COUNT("value_1") AS "m1_n",
+    FSUM("value_1") / NULLIF(COUNT("value_1"), 0) AS "m1_mean",
+    COUNT("value_2") AS "m1_x_n",
+    FSUM("value_2") / NULLIF(COUNT("value_2"), 0) AS "m1_x_mean",
+    FSUM("value_1") / NULLIF(COUNT("value_2"), 0) AS "m1_paired_mean",
+    VAR_POP("value_1") AS "m1_variance",
+    VAR_POP("value_2") AS "m1_x_variance",
+    COVAR_POP("value_1", "value_2") AS "m1_covariance",
+    COUNT("value_1") AS "m2_n",
+    FSUM("value_1") / NULLIF(COUNT("value_1"), 0) AS "m2_mean",
+    COUNT("value_0") AS "m2_x_n",
+    FSUM("value_0") / NULLIF(COUNT("value_0"), 0) AS "m2_x_mean",
+    FSUM("value_1") / NULLIF(COUNT("value_0"), 0) AS "m2_paired_mean",
+    VAR_POP("value_1") AS "m2_variance",
+    VAR_POP("value_0") AS "m2_x_variance",
+    COVAR_POP("value_1", "value_0") AS "m2_covariance",
+    COUNT("value_3") AS "m3_n",
+    FSUM("value_3") / NULLIF(COUNT("value_3"), 0) AS "m3_mean",
+    VAR_POP("value_3") AS "m3_variance"
+  FROM "sq_unit_values"
+  GROUP BY
+    1, 2, 3, 4, 5, 6, 7
+), "sq_labelled_cells" AS (
+  SELECT
+    CASE
+      WHEN "status" BETWEEN 1 AND 4
+      THEN CASE
+        WHEN "arm" IS NULL
+        THEN 5
+        WHEN "experiment" IS NULL
+        THEN 8
+        WHEN NOT ("arm" IN ('a', 'b'))
+        THEN 11
+        ELSE "status"
+      END
+      ELSE "status"
+    END AS "status",
+    "experiment", "arm",
+    COALESCE("segment_0", '(missing)') AS "segment_0",
+    "bucket_0", "bucket_1", "bucket_2", "size", "m0_n", "m0_mean", "m0_variance", "m1_n", "m1_mean",
+    "m1_x_n", "m1_x_mean", "m1_paired_mean", "m1_variance", "m1_x_variance", "m1_covariance", "m2_n",
+    "m2_mean", "m2_x_n", "m2_x_mean", "m2_paired_mean", "m2_variance", "m2_x_variance", "m2_covariance",
+    "m3_n", "m3_mean", "m3_variance"
+  FROM "sq_cells"
+), "sq_layout" AS (
+  /* Every pair of a part (a metric, or last the count of units) and a segment (0 is everyone). */
+  SELECT
+    *
+  FROM (
+    SELECT
+      "t2"."part", "t3"."segment"
+    FROM (
+      SELECT
+        0 AS "part" UNION ALL SELECT 1 UNION ALL SELECT 2 UNION ALL SELECT 3 UNION ALL SELECT 4
+    ) AS "t2"
+    CROSS JOIN (
+      SELECT
+        0 AS "segment" UNION ALL SELECT 1
+    ) AS "t3"
+  ) AS "t4"
+  WHERE
+    ("part" < 4) OR ("segment" = 0)
+), "sq_crossed" AS (
+  /* A row for each cell, part and segment. */
+  SELECT
+    "t2"."status" BETWEEN 1 AND 4 AS "counted",
+    "t2"."experiment",
+    "t3"."part" + CASE "t3"."part" WHEN 4 THEN "t2"."status" ELSE 0 END AS "part",
+    "t3"."segment",
+    CASE "t3"."segment" WHEN 1 THEN "t2"."segment_0" ELSE '(all)' END AS "segment_value",
+    CASE "t3"."part"
+      WHEN 0
+      THEN "t2"."bucket_1"
+      WHEN 1
+      THEN "t2"."bucket_2"
+      WHEN 2
+      THEN "t2"."bucket_2"
+      ELSE "t2"."bucket_0"
+    END AS "bucket",
+    "t2"."arm",
+    COALESCE(
+      CAST(CASE "t3"."part"
+        WHEN 0
+        THEN "t2"."m0_n"
+        WHEN 1
+        THEN "t2"."m1_n"
+        WHEN 2
+        THEN "t2"."m2_n"
+        WHEN 3
+        THEN "t2"."m3_n"
+        WHEN 4
+        THEN "t2"."size"
+      END AS DOUBLE),
+      0
+    ) AS "n",
+    COALESCE(
+      CASE "t3"."part"
+        WHEN 0
+        THEN "t2"."m0_mean"
+        WHEN 1
+        THEN "t2"."m1_mean"
+        WHEN 2
+        THEN "t2"."m2_mean"
+        WHEN 3
+        THEN "t2"."m3_mean"
+      END,
+      0
+    ) AS "mean",
+    COALESCE(
+      CASE "t3"."part"
+        WHEN 0
+        THEN "t2"."m0_variance"
+        WHEN 1
+        THEN "t2"."m1_variance"
+        WHEN 2
+        THEN "t2"."m2_variance"
+        WHEN 3
+        THEN "t2"."m3_variance"
+      END,
+      0
+    ) AS "variance",
+    COALESCE(CAST(CASE "t3"."part" WHEN 1 THEN "t2"."m1_x_n" WHEN 2 THEN "t2"."m2_x_n" END AS DOUBLE), 0) AS "x_n",
+    COALESCE(CASE "t3"."part" WHEN 1 THEN "t2"."m1_x_mean" WHEN 2 THEN "t2"."m2_x_mean" END, 0) AS "x_mean",
+    COALESCE(CASE "t3"."part" WHEN 1 THEN "t2"."m1_paired_mean" WHEN 2 THEN "t2"."m2_paired_mean" END, 0) AS "paired_mean",
+    COALESCE(CASE "t3"."part" WHEN 1 THEN "t2"."m1_x_variance" WHEN 2 THEN "t2"."m2_x_variance" END, 0) AS "x_variance",
+    COALESCE(CASE "t3"."part" WHEN 1 THEN "t2"."m1_covariance" WHEN 2 THEN "t2"."m2_covariance" END, 0) AS "covariance"
+  FROM "sq_labelled_cells" AS "t2"
+  CROSS JOIN "sq_layout" AS "t3"
+), "sq_centred" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket", "arm", "n", "mean", "variance", "x_n",
+    "x_mean", "paired_mean", "x_variance", "covariance",
+    COALESCE(
+      SUM("n" * "mean") OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket", "arm") / NULLIF(SUM("n") OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket", "arm"), 0),
+      0.0
+    ) AS "mean_centre",
+    COALESCE(
+      SUM("x_n" * "x_mean") OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket", "arm") / NULLIF(SUM("x_n") OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket", "arm"), 0),
+      0.0
+    ) AS "x_mean_centre",
+    COALESCE(
+      SUM("x_n" * "paired_mean") OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket", "arm") / NULLIF(SUM("x_n") OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket", "arm"), 0),
+      0.0
+    ) AS "paired_mean_centre"
+  FROM (
+    SELECT
+      "experiment", "part", "segment", "segment_value", "bucket", "arm", "n", "mean", "variance", "x_n",
+      "x_mean", "paired_mean", "x_variance", "covariance"
+    FROM "sq_crossed"
+    WHERE
+      "counted" AND "bucket" IS NOT NULL AND "n" > 0
+  ) AS "t1"
+), "sq_moments" AS MATERIALIZED (
+  /* Count, mean and variance of the units that enter in each bucket. */
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket", "arm",
+    SUM("n") AS "n",
+    MAX("mean_centre") + COALESCE(SUM("n" * ("mean" - "mean_centre")) / NULLIF(SUM("n"), 0), 0.0) AS "mean",
+    ABS(
+      COALESCE(SUM("n" * ("variance" + (("mean" - "mean_centre") * ("mean" - "mean_centre")))) / NULLIF(SUM("n"), 0), 0.0) - (
+        COALESCE(SUM("n" * ("mean" - "mean_centre")) / NULLIF(SUM("n"), 0), 0.0) * COALESCE(SUM("n" * ("mean" - "mean_centre")) / NULLIF(SUM("n"), 0), 0.0)
+      )
+    ) AS "variance",
+    SUM("x_n") AS "x_n",
+    MAX("x_mean_centre") + COALESCE(SUM("x_n" * ("x_mean" - "x_mean_centre")) / NULLIF(SUM("x_n"), 0), 0.0) AS "x_mean",
+    MAX("paired_mean_centre") + COALESCE(SUM("x_n" * ("paired_mean" - "paired_mean_centre")) / NULLIF(SUM("x_n"), 0), 0.0) AS "paired_mean",
+    ABS(
+      COALESCE(
+        SUM("x_n" * ("x_variance" + (("x_mean" - "x_mean_centre") * ("x_mean" - "x_mean_centre")))) / NULLIF(SUM("x_n"), 0),
+        0.0
+      ) - (
+        COALESCE(SUM("x_n" * ("x_mean" - "x_mean_centre")) / NULLIF(SUM("x_n"), 0), 0.0) * COALESCE(SUM("x_n" * ("x_mean" - "x_mean_centre")) / NULLIF(SUM("x_n"), 0), 0.0)
+      )
+    ) AS "x_variance",
+    COALESCE(
+      SUM("x_n" * ("covariance" + (("paired_mean" - "paired_mean_centre") * ("x_mean" - "x_mean_centre")))) / NULLIF(SUM("x_n"), 0),
+      0.0
+    ) - (
+      COALESCE(SUM("x_n" * ("paired_mean" - "paired_mean_centre")) / NULLIF(SUM("x_n"), 0), 0.0) * COALESCE(SUM("x_n" * ("x_mean" - "x_mean_centre")) / NULLIF(SUM("x_n"), 0), 0.0)
+    ) AS "covariance"
+  FROM "sq_centred"
+  GROUP BY
+    1, 2, 3, 4, 5, 6
+), "sq_numbered" AS (
+  /* From here to the grid, buckets and arms without units get empty rows. */
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket", "arm", "n", "mean", "variance", "x_n",
+    "x_mean", "paired_mean", "x_variance", "covariance",
+    CAST(CASE "arm" WHEN 'a' THEN 0 WHEN 'b' THEN 1 END AS BIGINT) AS "arm_number",
+    DENSE_RANK() OVER (PARTITION BY "experiment", "part" ORDER BY "bucket" ASC RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) - 1 AS "bucket_number"
+  FROM "sq_moments"
+), "sq_extents" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket", "arm", "n", "mean", "variance", "x_n",
+    "x_mean", "paired_mean", "x_variance", "covariance", "arm_number", "bucket_number",
+    1 AS "comparisons",
+    CASE
+      WHEN (
+        (
+          ROW_NUMBER() OVER (PARTITION BY "experiment", "part", "segment", "segment_value" ORDER BY "bucket_number" ASC, "arm_number" ASC) - 1
+        ) = 0
+      )
+      AND ("part" < 4)
+      THEN ((MAX("bucket_number") OVER (PARTITION BY "experiment", "part") - "bucket_number") + 1) * (1 + 1)
+      ELSE 0
+    END AS "fillers"
+  FROM "sq_numbered"
+), "sq_repeated" AS (
+  SELECT
+    *,
+    UNNEST(GENERATE_SERIES(0, "fillers")) AS "filler"
+  FROM "sq_extents"
+), "sq_filled" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "comparisons",
+    CASE
+      WHEN "filler" = 0
+      THEN "bucket_number"
+      ELSE "bucket_number" + CAST(FLOOR(("filler" - 1) / ("comparisons" + 1)) AS BIGINT)
+    END AS "bucket_number",
+    CASE
+      WHEN "filler" = 0
+      THEN "arm_number"
+      ELSE ("filler" - 1) - (CAST(FLOOR(("filler" - 1) / ("comparisons" + 1)) AS BIGINT) * ("comparisons" + 1))
+    END AS "arm_number",
+    MAX(CASE WHEN "filler" = 0 THEN "arm" END) AS "arm",
+    MAX(CASE WHEN "filler" = 0 THEN "bucket" END) AS "bucket",
+    COALESCE(MAX(CASE WHEN "filler" = 0 THEN "n" END), 0) AS "n",
+    COALESCE(MAX(CASE WHEN "filler" = 0 THEN "mean" END), 0) AS "mean",
+    COALESCE(MAX(CASE WHEN "filler" = 0 THEN "variance" END), 0) AS "variance",
+    COALESCE(MAX(CASE WHEN "filler" = 0 THEN "x_n" END), 0) AS "x_n",
+    COALESCE(MAX(CASE WHEN "filler" = 0 THEN "x_mean" END), 0) AS "x_mean",
+    COALESCE(MAX(CASE WHEN "filler" = 0 THEN "paired_mean" END), 0) AS "paired_mean",
+    COALESCE(MAX(CASE WHEN "filler" = 0 THEN "x_variance" END), 0) AS "x_variance",
+    COALESCE(MAX(CASE WHEN "filler" = 0 THEN "covariance" END), 0) AS "covariance"
+  FROM "sq_repeated"
+  GROUP BY
+    1, 2, 3, 4, 5, 6, 7
+), "sq_named" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value",
+    CAST("comparisons" AS DOUBLE) AS "comparisons",
+    "bucket_number", "arm_number",
+    CASE "arm_number" WHEN 0 THEN 'a' WHEN 1 THEN 'b' END AS "arm",
+    MAX("bucket") OVER (PARTITION BY "experiment", "part", "bucket_number") AS "bucket",
+    "n", "mean", "variance", "x_n", "x_mean", "paired_mean", "x_variance", "covariance"
+  FROM "sq_filled"
+), "sq_grid" AS (
+  SELECT
+    *
+  FROM "sq_named"
+  WHERE
+    "part" < 4
+), "sq_running_counts" AS (
+  /* Moments so far, as deviations from the first mean so that nothing large is squared. */
+  SELECT
+    "experiment", "part", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm",
+    "bucket", "n", "mean", "variance", "x_n", "x_mean", "paired_mean", "x_variance", "covariance",
+    SUM("n") OVER (
+      PARTITION BY "experiment", "part", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "total_n",
+    SUM("x_n") OVER (
+      PARTITION BY "experiment", "part", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "total_x_n"
+  FROM "sq_grid"
+), "sq_origins" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm",
+    "bucket", "n", "mean", "variance", "x_n", "x_mean", "paired_mean", "x_variance", "covariance",
+    "total_n", "total_x_n",
+    MAX(CASE WHEN ("n" > 0) AND ("n" = "total_n") THEN "mean" END) OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "arm_number") AS "origin_mean",
+    MAX(CASE WHEN ("x_n" > 0) AND ("x_n" = "total_x_n") THEN "x_mean" END) OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "arm_number") AS "origin_x_mean",
+    MAX(CASE WHEN ("x_n" > 0) AND ("x_n" = "total_x_n") THEN "paired_mean" END) OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "arm_number") AS "origin_paired_mean"
+  FROM "sq_running_counts"
+), "sq_running_sums" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm",
+    "bucket", "total_n", "total_x_n", "origin_mean", "origin_x_mean", "origin_paired_mean",
+    SUM("n" * ("mean" - CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END)) OVER (
+      PARTITION BY "experiment", "part", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "sum_mean",
+    SUM("x_n" * ("x_mean" - CASE WHEN "total_x_n" > 0 THEN "origin_x_mean" ELSE 0.0 END)) OVER (
+      PARTITION BY "experiment", "part", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "sum_x_mean",
+    SUM("x_n" * ("paired_mean" - CASE WHEN "total_x_n" > 0 THEN "origin_paired_mean" ELSE 0.0 END)) OVER (
+      PARTITION BY "experiment", "part", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "sum_paired_mean",
+    SUM(
+      "n" * (
+        "variance" + (
+          ("mean" - CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END) * ("mean" - CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END)
+        )
+      )
+    ) OVER (
+      PARTITION BY "experiment", "part", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "sum_variance",
+    SUM(
+      "x_n" * (
+        "x_variance" + (
+          ("x_mean" - CASE WHEN "total_x_n" > 0 THEN "origin_x_mean" ELSE 0.0 END) * ("x_mean" - CASE WHEN "total_x_n" > 0 THEN "origin_x_mean" ELSE 0.0 END)
+        )
+      )
+    ) OVER (
+      PARTITION BY "experiment", "part", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "sum_x_variance",
+    SUM(
+      "x_n" * (
+        "covariance" + (
+          ("paired_mean" - CASE WHEN "total_x_n" > 0 THEN "origin_paired_mean" ELSE 0.0 END) * ("x_mean" - CASE WHEN "total_x_n" > 0 THEN "origin_x_mean" ELSE 0.0 END)
+        )
+      )
+    ) OVER (
+      PARTITION BY "experiment", "part", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "sum_covariance"
+  FROM "sq_origins"
+), "sq_running_moments" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm",
+    "bucket", "total_n", "total_x_n",
+    CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END + ("sum_mean" / NULLIF("total_n", 0)) AS "raw_mean",
+    CASE WHEN "total_x_n" > 0 THEN "origin_x_mean" ELSE 0.0 END + ("sum_x_mean" / NULLIF("total_x_n", 0)) AS "raw_x_mean",
+    CASE WHEN "total_x_n" > 0 THEN "origin_paired_mean" ELSE 0.0 END + ("sum_paired_mean" / NULLIF("total_x_n", 0)) AS "raw_paired_mean",
+    ("sum_variance" / NULLIF("total_n", 0)) - (("sum_mean" / NULLIF("total_n", 0)) * ("sum_mean" / NULLIF("total_n", 0))) AS "raw_variance",
+    "sum_variance" / NULLIF("total_n", 0) AS "raw_gross_variance",
+    ("sum_x_variance" / NULLIF("total_x_n", 0)) - (("sum_x_mean" / NULLIF("total_x_n", 0)) * ("sum_x_mean" / NULLIF("total_x_n", 0))) AS "raw_x_variance",
+    "sum_x_variance" / NULLIF("total_x_n", 0) AS "raw_gross_x_variance",
+    ("sum_covariance" / NULLIF("total_x_n", 0)) - (("sum_paired_mean" / NULLIF("total_x_n", 0)) * ("sum_x_mean" / NULLIF("total_x_n", 0))) AS "raw_covariance"
+  FROM "sq_running_sums"
+), "sq_cumulative" AS (
+  /* Rounding error is not variance. */
+  SELECT
+    "experiment", "part", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm",
+    "bucket", "total_n", "total_x_n",
+    CASE WHEN ("raw_mean" * "raw_mean") <= ("raw_gross_variance" * 1e-26) THEN 0.0 ELSE "raw_mean" END AS "cumulative_mean",
+    CASE WHEN ("raw_x_mean" * "raw_x_mean") <= ("raw_gross_x_variance" * 1e-26) THEN 0.0 ELSE "raw_x_mean" END AS "cumulative_x_mean",
+    "raw_paired_mean" AS "cumulative_paired_mean",
+    CASE
+      WHEN "raw_variance" <= (("raw_gross_variance" * 1e-13) + ("raw_mean" * "raw_mean" * 4e-30))
+      THEN 0.0
+      ELSE "raw_variance"
+    END AS "cumulative_variance",
+    CASE
+      WHEN "raw_x_variance" <= (("raw_gross_x_variance" * 1e-13) + ("raw_x_mean" * "raw_x_mean" * 4e-30))
+      THEN 0.0
+      ELSE "raw_x_variance"
+    END AS "cumulative_x_variance",
+    "raw_covariance" AS "cumulative_covariance"
+  FROM "sq_running_moments"
+), "sq_ratios" AS (
+  /* Ratio metrics, linearized. */
+  SELECT
+    "experiment", "part", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm",
+    "bucket", "total_n", "total_x_n", "cumulative_mean", "cumulative_x_mean", "cumulative_paired_mean",
+    "cumulative_variance", "cumulative_x_variance", "cumulative_covariance",
+    "cumulative_mean" / NULLIF("cumulative_x_mean", 0) AS "quotient"
+  FROM "sq_cumulative"
+), "sq_ratio_estimates" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm",
+    "bucket", "total_n", "total_x_n", "cumulative_mean", "cumulative_x_mean", "cumulative_paired_mean",
+    "cumulative_variance", "cumulative_x_variance", "cumulative_covariance",
+    CASE WHEN CAST(CASE "part" WHEN 2 THEN 1.0 END AS DOUBLE) > 0 THEN "quotient" ELSE "cumulative_mean" END AS "ratio_mean",
+    CASE
+      WHEN CAST(CASE "part" WHEN 2 THEN 1.0 END AS DOUBLE) > 0
+      THEN CASE
+        WHEN ("total_x_n" * 3 * ("cumulative_x_mean" * "cumulative_x_mean")) >= ((("cumulative_x_mean" * "cumulative_x_mean") + "cumulative_x_variance") * 4.999999)
+        THEN CASE
+          WHEN (
+            ("cumulative_variance" + ("quotient" * "quotient" * "cumulative_x_variance")) - ("quotient" * 2 * "cumulative_covariance")
+          ) <= (("cumulative_variance" + ("quotient" * "quotient" * "cumulative_x_variance")) * 1e-13)
+          THEN 0.0
+          ELSE ("cumulative_variance" + ("quotient" * "quotient" * "cumulative_x_variance")) - ("quotient" * 2 * "cumulative_covariance")
+        END / NULLIF("cumulative_x_mean" * "cumulative_x_mean", 0)
+      END
+      ELSE "cumulative_variance"
+    END AS "ratio_variance"
+  FROM "sq_ratios"
+), "sq_covariate_mean" AS (
+  /* CUPED, with one slope pooled within arms. */
+  SELECT
+    "experiment", "part", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm",
+    "bucket", "total_n", "total_x_n", "cumulative_mean", "cumulative_x_mean", "cumulative_paired_mean",
+    "cumulative_variance", "cumulative_x_variance", "cumulative_covariance", "ratio_mean",
+    "ratio_variance",
+    COALESCE(SUM("total_n") OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket_number"), 0) AS "all_units",
+    COALESCE(
+      SUM("total_x_n" * "cumulative_x_mean") OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket_number"),
+      0
+    ) / NULLIF(
+      COALESCE(SUM("total_x_n") OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket_number"), 0),
+      0
+    ) AS "x_overall"
+  FROM "sq_ratio_estimates"
+), "sq_covariate_filled" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm",
+    "bucket", "total_n", "total_x_n", "cumulative_mean", "cumulative_variance", "cumulative_x_variance",
+    "ratio_mean", "ratio_variance", "all_units",
+    CASE
+      WHEN "total_x_n" > 0
+      THEN ("total_x_n" / NULLIF("total_n", 0)) * ("cumulative_x_mean" - "x_overall")
+      ELSE 0.0
+    END AS "x_offset",
+    CASE
+      WHEN "total_x_n" > 0
+      THEN ("total_x_n" / NULLIF("total_n", 0)) * (
+        "cumulative_x_variance" + (
+          (1 - ("total_x_n" / NULLIF("total_n", 0))) * ("cumulative_x_mean" - "x_overall") * ("cumulative_x_mean" - "x_overall")
+        )
+      )
+      ELSE 0.0
+    END AS "x_filled_variance",
+    CASE
+      WHEN "total_x_n" > 0
+      THEN ("total_x_n" / NULLIF("total_n", 0)) * (
+        "cumulative_covariance" + (("cumulative_x_mean" - "x_overall") * ("cumulative_paired_mean" - "cumulative_mean"))
+      )
+      ELSE 0.0
+    END AS "x_filled_covariance"
+  FROM "sq_covariate_mean"
+), "sq_covariate_pooled" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm",
+    "bucket", "total_n", "cumulative_mean", "cumulative_variance", "ratio_mean", "ratio_variance",
+    "all_units", "x_offset", "x_filled_variance", "x_filled_covariance",
+    COALESCE(
+      SUM("total_x_n" * "cumulative_x_variance") OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket_number"),
+      0
+    ) AS "x_observed",
+    COALESCE(
+      SUM("total_n" * "x_filled_variance") OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket_number"),
+      0
+    ) AS "x_spread",
+    COALESCE(
+      SUM("total_n" * "x_filled_covariance") OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket_number"),
+      0
+    ) AS "x_joint"
+  FROM "sq_covariate_filled"
+), "sq_cuped_slope" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm",
+    "bucket", "total_n", "cumulative_mean", "cumulative_variance", "ratio_mean", "ratio_variance",
+    "all_units", "x_offset", "x_filled_variance", "x_filled_covariance", "x_spread",
+    CASE WHEN "x_observed" > 0 THEN "x_joint" / NULLIF("x_spread", 0) ELSE 0.0 END AS "slope"
+  FROM "sq_covariate_pooled"
+), "sq_cuped_estimates" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm",
+    "bucket", "total_n",
+    CASE
+      WHEN CAST(CASE "part" WHEN 1 THEN 1.0 END AS DOUBLE) > 0
+      THEN "cumulative_mean" - ("slope" * "x_offset")
+      ELSE "ratio_mean"
+    END AS "cuped_mean",
+    CASE
+      WHEN CAST(CASE "part" WHEN 1 THEN 1.0 END AS DOUBLE) > 0
+      THEN CASE
+        WHEN (
+          ("cumulative_variance" + ("slope" * "slope" * "x_filled_variance")) - ("slope" * 2 * "x_filled_covariance")
+        ) <= (("cumulative_variance" + ("slope" * "slope" * "x_filled_variance")) * 1e-13)
+        THEN 0.0
+        ELSE ("cumulative_variance" + ("slope" * "slope" * "x_filled_variance")) - ("slope" * 2 * "x_filled_covariance")
+      END
+      ELSE "ratio_variance"
+    END AS "cuped_variance",
+    CASE
+      WHEN CAST(CASE "part" WHEN 1 THEN 1.0 END AS DOUBLE) > 0
+      THEN "slope" * (
+        (
+          ("slope" * ("x_spread" / NULLIF("all_units", 0))) + (("x_filled_covariance" - ("slope" * "x_filled_variance")) * 2)
+        ) / NULLIF("all_units", 0)
+      )
+      ELSE 0.0
+    END AS "cuped_shared"
+  FROM "sq_cuped_slope"
+), "sq_split_totals" AS (
+  /* The sample-ratio check. */
+  SELECT
+    "experiment", "part", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm",
+    "bucket", "total_n", "cuped_mean", "cuped_variance", "cuped_shared",
+    COALESCE(SUM("total_n") OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket_number"), 0) AS "split_total"
+  FROM "sq_cuped_estimates"
+), "sq_split_distances" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm",
+    "bucket", "total_n", "cuped_mean", "cuped_variance", "cuped_shared", "split_total",
+    MAX(
+      (
+        (
+          ("total_n" / NULLIF("split_total", 0)) - CAST(CASE "arm" WHEN 'a' THEN 0.5 WHEN 'b' THEN 0.5 END AS DOUBLE)
+        ) * (
+          ("total_n" / NULLIF("split_total", 0)) - CAST(CASE "arm" WHEN 'a' THEN 0.5 WHEN 'b' THEN 0.5 END AS DOUBLE)
+        )
+      ) / (
+        CAST(CASE "arm" WHEN 'a' THEN 0.5 WHEN 'b' THEN 0.5 END AS DOUBLE) * (1 - CAST(CASE "arm" WHEN 'a' THEN 0.5 WHEN 'b' THEN 0.5 END AS DOUBLE))
+      )
+    ) OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket_number") AS "split_distance"
+  FROM "sq_split_totals"
+), "sq_pairs_and_control" AS (
+  /* Each arm beside control. */
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket",
+    MAX(CASE WHEN "arm_number" = 0 THEN "total_n" END) OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket_number") AS "n_control",
+    MAX(CASE WHEN "arm_number" = 0 THEN "cuped_mean" END) OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket_number") AS "mean_control",
+    MAX(CASE WHEN "arm_number" = 0 THEN "cuped_variance" END) OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket_number") AS "variance_control",
+    MAX(CASE WHEN "arm_number" = 0 THEN "cuped_shared" END) OVER (PARTITION BY "experiment", "part", "segment", "segment_value", "bucket_number") AS "shared_control",
+    "total_n" AS "n_arm",
+    "cuped_mean" AS "mean_arm",
+    "cuped_variance" AS "variance_arm",
+    "cuped_shared" AS "shared_arm",
+    CASE WHEN "comparisons" < 1.0 THEN 1.0 ELSE "comparisons" END AS "correction",
+    CASE
+      WHEN (
+        SQRT(("split_total" * 0.001) + 1) * EXP(
+          CASE
+            WHEN (
+              (-("split_total") * "split_total" * 0.001 * "split_distance") / ((("split_total" * 0.001) + 1) * 2)
+            ) < -700.0
+            THEN -700.0
+            ELSE (-("split_total") * "split_total" * 0.001 * "split_distance") / ((("split_total" * 0.001) + 1) * 2)
+          END
+        ) * 2
+      ) > 1.0
+      THEN 1.0
+      ELSE SQRT(("split_total" * 0.001) + 1) * EXP(
+        CASE
+          WHEN (
+            (-("split_total") * "split_total" * 0.001 * "split_distance") / ((("split_total" * 0.001) + 1) * 2)
+          ) < -700.0
+          THEN -700.0
+          ELSE (-("split_total") * "split_total" * 0.001 * "split_distance") / ((("split_total" * 0.001) + 1) * 2)
+        END
+      ) * 2
+    END AS "srm_p_value"
+  FROM "sq_split_distances"
+), "sq_pairs" AS (
+  SELECT
+    *
+  FROM "sq_pairs_and_control"
+  WHERE
+    "arm_number" > 0
+), "sq_effects" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket",
+    "n_control", "mean_control", "variance_control", "shared_control", "n_arm", "mean_arm",
+    "variance_arm", "shared_arm", "correction", "srm_p_value",
+    CASE WHEN ("n_control" >= 5) AND ("n_arm" >= 5) THEN "n_control" END AS "n0",
+    CASE WHEN ("n_control" >= 5) AND ("n_arm" >= 5) THEN "n_arm" END AS "n1",
+    CASE WHEN ("n_control" >= 5) AND ("n_arm" >= 5) THEN "n_control" + "n_arm" END AS "n_both",
+    "mean_arm" - "mean_control" AS "effect"
+  FROM "sq_pairs"
+), "sq_variances" AS (
+  /* The bounds are effect +/- sqrt(effect_variance) * beta. */
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket",
+    "n_control", "mean_control", "variance_control", "shared_control", "n_arm", "mean_arm",
+    "variance_arm", "shared_arm", "correction", "srm_p_value", "n0", "n1", "n_both", "effect",
+    ("n0" + "n1") * CASE
+      WHEN (("variance_control" / ("n0" - 1)) + ("variance_arm" / ("n1" - 1))) < (
+        (((("n0" * "variance_control") + ("n1" * "variance_arm")) / (("n0" + "n1") - 2)) * ("n0" + "n1")) / ("n0" * "n1")
+      )
+      THEN (((("n0" * "variance_control") + ("n1" * "variance_arm")) / (("n0" + "n1") - 2)) * ("n0" + "n1")) / ("n0" * "n1")
+      ELSE ("variance_control" / ("n0" - 1)) + ("variance_arm" / ("n1" - 1))
+    END AS "effect_variance",
+    SQRT(
+      (((("n_both" * 0.001) + 1) * 2) / ("n_both" * "n_both" * 0.001)) * LN(SQRT(("n_both" * 0.001) + 1) / (0.05 / "correction"))
+    ) AS "beta"
+  FROM "sq_effects"
+), "sq_effect_bounds" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket",
+    "n_control", "mean_control", "variance_control", "shared_control", "n_arm", "mean_arm",
+    "variance_arm", "shared_arm", "correction", "srm_p_value", "n0", "n1", "effect",
+    SQRT(CASE WHEN "effect_variance" > 0 THEN "effect_variance" END) * "beta" AS "radius",
+    SQRT(("n_both" * 0.001) + 1) * EXP(
+      CASE
+        WHEN (
+          (
+            -("n_both") * "n_both" * 0.001 * (("effect" * "effect") / CASE WHEN "effect_variance" > 0 THEN "effect_variance" END)
+          ) / ((("n_both" * 0.001) + 1) * 2)
+        ) < -700.0
+        THEN -700.0
+        ELSE (
+          -("n_both") * "n_both" * 0.001 * (("effect" * "effect") / CASE WHEN "effect_variance" > 0 THEN "effect_variance" END)
+        ) / ((("n_both" * 0.001) + 1) * 2)
+      END
+    ) AS "crossing_level",
+    ("variance_control" > 0) AND ("variance_arm" > 0) AS "both_vary"
+  FROM "sq_variances"
+), "sq_lift_scale" AS (
+  /* Fieller's bounds on the lift: the roots of a quadratic. */
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket",
+    "n_control", "mean_control", "variance_control", "shared_control", "n_arm", "mean_arm",
+    "variance_arm", "shared_arm", "correction", "srm_p_value", "n0", "n1", "effect", "radius",
+    "crossing_level", "both_vary",
+    (CASE WHEN "both_vary" THEN "radius" END * CASE WHEN "both_vary" THEN "radius" END) / NULLIF(("variance_control" / ("n0" - 1)) + ("variance_arm" / ("n1" - 1)), 0) AS "lift_scale"
+  FROM "sq_effect_bounds"
+), "sq_lift_variances" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket",
+    "n_control", "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction",
+    "srm_p_value", "effect", "radius", "crossing_level", "both_vary",
+    "lift_scale" * (("variance_control" / ("n0" - 1)) + "shared_control") AS "v0",
+    "lift_scale" * (("variance_arm" / ("n1" - 1)) + "shared_arm") AS "v1",
+    ("lift_scale" * ("shared_control" + "shared_arm")) / 2 AS "v01"
+  FROM "sq_lift_scale"
+), "sq_lift_quadratic" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket",
+    "n_control", "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction",
+    "srm_p_value", "effect", "radius", "crossing_level", "both_vary",
+    CASE WHEN ("mean_control" * "mean_control") > "v0" THEN ("mean_control" * "mean_control") - "v0" END AS "lift_a",
+    ("effect" * "mean_control") + ("v0" - "v01") AS "lift_b",
+    SQRT(
+      CASE
+        WHEN (
+          ("mean_control" * "mean_control" * "v1") + ((("mean_arm" * "mean_arm") - "v1") * "v0") + (("v01" - ("mean_control" * 2 * "mean_arm")) * "v01")
+        ) < 0.0
+        THEN 0.0
+        ELSE ("mean_control" * "mean_control" * "v1") + ((("mean_arm" * "mean_arm") - "v1") * "v0") + (("v01" - ("mean_control" * 2 * "mean_arm")) * "v01")
+      END
+    ) AS "lift_root"
+  FROM "sq_lift_variances"
+), "sq_lift_roots" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket",
+    "n_control", "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction",
+    "srm_p_value", "effect", "radius", "crossing_level",
+    (
+      CASE WHEN "mean_control" < 0 THEN -1.0 ELSE 1.0 END * CASE WHEN "lift_a" > 0 THEN "lift_b" + CASE WHEN "lift_b" < 0 THEN -("lift_root") ELSE "lift_root" END END
+    ) / "lift_a" AS "lift_far",
+    CASE WHEN "mean_control" < 0 THEN -1.0 ELSE 1.0 END * (
+      (
+        ("effect" - CASE WHEN "both_vary" THEN "radius" END) * ("effect" + CASE WHEN "both_vary" THEN "radius" END)
+      ) / NULLIF(CASE WHEN "lift_a" > 0 THEN "lift_b" + CASE WHEN "lift_b" < 0 THEN -("lift_root") ELSE "lift_root" END END, 0)
+    ) AS "lift_near"
+  FROM "sq_lift_quadratic"
+), "sq_bounds" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket",
+    "n_control", "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction",
+    "srm_p_value", "effect", "crossing_level",
+    "effect" - "radius" AS "effect_lower",
+    "effect" + "radius" AS "effect_upper",
+    "effect" / NULLIF(ABS("mean_control"), 0) AS "lift",
+    CASE WHEN "lift_near" < "lift_far" THEN "lift_near" ELSE "lift_far" END AS "lift_lower",
+    CASE WHEN "lift_near" < "lift_far" THEN "lift_far" ELSE "lift_near" END AS "lift_upper"
+  FROM "sq_lift_roots"
+), "sq_segment_tests" AS (
+  /* Benjamini-Hochberg across segments. */
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket",
+    "n_control", "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction",
+    "srm_p_value", "effect", "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower",
+    "lift_upper",
+    CASE WHEN "segment" > 0 THEN "crossing_level" END AS "segment_p"
+  FROM "sq_bounds"
+), "sq_segment_ranks" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket",
+    "n_control", "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction",
+    "srm_p_value", "effect", "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower",
+    "lift_upper", "segment_p",
+    ("segment_p" * COUNT("segment_p") OVER (PARTITION BY "experiment", "part", "bucket_number")) / NULLIF(
+      COUNT("segment_p") OVER (
+        PARTITION BY "experiment", "part", "bucket_number"
+        ORDER BY "segment_p" ASC
+        RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+      ),
+      0
+    ) AS "scaled_p"
+  FROM "sq_segment_tests"
+), "sq_segment_correction" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket",
+    "n_control", "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction",
+    "srm_p_value", "effect", "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower",
+    "lift_upper", "segment_p",
+    MIN("scaled_p") OVER (
+      PARTITION BY "experiment", "part", "bucket_number"
+      ORDER BY "segment_p" DESC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "segment_q"
+  FROM "sq_segment_ranks"
+), "sq_gains" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket",
+    "n_control", "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction",
+    "srm_p_value", "effect", "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower",
+    "lift_upper", "segment_p", "segment_q",
+    CASE WHEN CAST(CASE "part" WHEN 2 THEN 1.0 END AS DOUBLE) > 0 THEN -("effect_upper") ELSE "effect_lower" END AS "least_gain",
+    CASE WHEN CAST(CASE "part" WHEN 2 THEN 1.0 END AS DOUBLE) > 0 THEN -("effect_lower") ELSE "effect_upper" END AS "most_gain",
+    CASE WHEN CAST(CASE "part" WHEN 2 THEN 1.0 END AS DOUBLE) > 0 THEN -("lift_upper") ELSE "lift_lower" END AS "least_lift"
+  FROM "sq_segment_correction"
+), "sq_decisions" AS (
+  SELECT
+    "experiment", "part", "segment", "segment_value", "arm", "bucket", "n_control", "mean_control",
+    "variance_control", "n_arm", "mean_arm", "variance_arm", "correction", "srm_p_value", "effect",
+    "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "segment_p",
+    "segment_q", "least_gain", "most_gain", "least_lift",
+    MIN(
+      CASE
+        WHEN ("least_gain" > 0) OR ("least_lift" > -(CAST(CASE "part" WHEN 2 THEN 0.5 END AS DOUBLE))) OR ("most_gain" < 0)
+        THEN "bucket"
+      END
+    ) OVER (
+      PARTITION BY "experiment", "part", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "first_decided"
+  FROM "sq_gains"
+)
+SELECT
+  "t0"."experiment",
+  CASE "t0"."part" WHEN 0 THEN 'bought' WHEN 1 THEN 'spent' WHEN 2 THEN 'per_buyer' WHEN 3 THEN 'score' END AS "metric",
+  CASE "t0"."segment" WHEN 0 THEN '(all)' WHEN 1 THEN 'is_new' END AS "segment",
+  "t0"."segment_value", "t0"."bucket", "t0"."arm",
+  'a' AS "control",
+  CAST("t0"."n_control" AS BIGINT) AS "n_control",
+  CAST("t0"."n_arm" AS BIGINT) AS "n_arm",
+  "t0"."mean_control", "t0"."mean_arm", "t0"."effect", "t0"."effect_lower", "t0"."effect_upper",
+  "t0"."lift", "t0"."lift_lower", "t0"."lift_upper",
+  CASE
+    WHEN ("t0"."correction" * "t0"."crossing_level") > 1.0
+    THEN 1.0
+    ELSE "t0"."correction" * "t0"."crossing_level"
+  END AS "p_value",
+  CASE
+    WHEN CASE WHEN "t0"."segment_p" IS NOT NULL THEN "t0"."segment_q" END > 1.0
+    THEN 1.0
+    ELSE CASE WHEN "t0"."segment_p" IS NOT NULL THEN "t0"."segment_q" END
+  END AS "q_value",
+  CASE
+    WHEN "t0"."least_gain" > 0
+    THEN 'better'
+    WHEN "t0"."least_lift" > -(CAST(CASE "t0"."part" WHEN 2 THEN 0.5 END AS DOUBLE))
+    THEN 'non_inferior'
+    WHEN "t0"."most_gain" < 0
+    THEN 'worse'
+    ELSE 'undecided'
+  END AS "verdict",
+  "t0"."first_decided", "t0"."srm_p_value",
+  CASE
+    WHEN ("t0"."n_control" < 5) OR ("t0"."n_arm" < 5)
+    THEN 'too few units'
+    WHEN "t0"."effect" IS NULL
+    THEN 'denominator is 0'
+    WHEN (("t0"."variance_control" + "t0"."variance_arm") IS NULL)
+    AND (CAST(CASE "t0"."part" WHEN 2 THEN 1.0 END AS DOUBLE) > 0)
+    THEN 'too few units with a denominator'
+    WHEN ("t0"."variance_control" + "t0"."variance_arm") IS NULL
+    THEN 'variance is missing'
+    WHEN ("t0"."effect_lower" IS NULL) OR (("t0"."variance_control" + "t0"."variance_arm") = 0)
+    THEN 'no variance'
+    WHEN "t0"."mean_control" = 0
+    THEN 'control mean too close to 0'
+    WHEN ("t0"."variance_control" = 0) OR ("t0"."variance_arm" = 0)
+    THEN 'no variance in one arm'
+    WHEN "t0"."lift_upper" IS NULL
+    THEN 'control mean too close to 0'
+  END AS "note",
+  'centered' AS "method",
+  CAST(0.05 AS DOUBLE) AS "alpha",
+  CAST(0.001 AS DOUBLE) AS "rho2"
+FROM "sq_decisions" AS "t0"
+ORDER BY
+  "t0"."experiment" ASC,
+  "t0"."part" ASC,
+  "t0"."segment" ASC,
+  "t0"."segment_value" ASC,
+  "t0"."bucket" ASC,
+  "t0"."arm" ASC
