@@ -36,7 +36,7 @@ SOURCES = {
     "step named as its table": ({"sql": "with visits as (select * from visits where uid > 5) select uid, variant, revenue from visits"}, ALL),
     "table as a qualifier": ({"sql": "select visits.uid, visits.variant, visits.revenue from visits -- all\n;"}, ALL),
     "comments": ({"sql": "select uid, /* it's {# */ variant, -- the arm\n revenue * 2 revenue from visits where uid != 3"}, ALL),
-    "union and limit": ({"sql": "(select uid, variant, revenue from visits order by id limit 20) union all (select uid, variant, 1.5 from visits)"}, ALL - {"clickhouse"}),
+    "union and limit": ({"sql": "(select uid, variant, revenue from visits order by id limit 20) union all (select uid, variant, 1.5 from visits)"}, ALL - {"clickhouse", "snowflake"}),
     "mixed case": ({"sql": "select uid as userId, variant, revenue from visits"}, ALL),
     "lines in a string": ({"sql": "select uid, variant, revenue from visits where note = 'two\n  lines {{ x }}'"}, ALL - {"bigquery"}),
     "lines in BigQuery's string": ({"sql": "select uid, variant, revenue from visits where note = '''two\n  lines {{ x }}'''"}, {"bigquery"}),

@@ -33,6 +33,9 @@ class Postgres(Engine):
         with self.errors(), self.backend.con.transaction():
             return super().fetch(table)
 
+    def drop_uploaded(self, name: str) -> None:
+        self.backend.drop_table(name, database="pg_temp")
+
     def describe(self, select: str) -> ibis.Schema:
         con, types = self.backend.con, {}
         with con.transaction(), con.cursor() as cursor:

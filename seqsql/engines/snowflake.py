@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 import ibis
+import ibis.expr.operations as ops
 import ibis.expr.types as ir
+import pyarrow as pa
 
 from seqsql.engines.base import Engine, Location
 from seqsql.engines.dialect import INSTANT, Templated
@@ -78,11 +80,22 @@ class Snowflake(Engine):
                 types[column.name] = self.backend.compiler.type_mapper.from_string(kind)
         return ibis.schema(types)
 
+    def fetch(self, table: ir.Table) -> pa.Table:
+        if table.op().find(ops.InMemoryTable):
+            self._refuse_in_transaction("uploading an in-memory table")
+        return super().fetch(table)
+
+    def drop_uploaded(self, name: str) -> None:
+        self.backend.drop_table(name)
+
     def check_writable(self, name: TableName, *, exists: bool) -> None:
-        if not exists and self._in_transaction():
+        if not exists:
+            self._refuse_in_transaction(f"creating the table {quoted(name)}")
+
+    def _refuse_in_transaction(self, ddl: str) -> None:
+        if self._in_transaction():
             raise InputError(
-                f"creating the table {quoted(name)} would commit the connection's open transaction; commit "
-                "or roll back first. Nothing was written"
+                f"{ddl} would commit the connection's open transaction; commit or roll back first"
             )
 
     def _in_transaction(self) -> bool:

@@ -106,8 +106,8 @@ def write_dbt(experiment: Experiment, folder: Path, dialect: str | None, connect
             stream.write((_header(file, body, experiment) + body).encode())
     if broken := project.readers_of(declared - project.sources_in(properties_file)):
         warnings += (
-            f"{model} no longer declares a source that is used in {listed(file.name for file in broken)}. Run seqsql dbt again for "
-            "each model that it wrote.",
+            f"{model} no longer declares a source that is used in {listed(file.name for file in broken)}. "
+            "If seqsql wrote such a model, run seqsql dbt for it again.",
         )
     reads = [f"{table} is read as {call}" for table, call in relations.calls.items()]
     return Written([*(f"wrote {file}" for file in contents), *reads], warnings)
