@@ -10,8 +10,8 @@ from seqsql.errors import EngineError, InputError, SeqsqlError
 
 if TYPE_CHECKING:
     from seqsql.api import analyze, compile, finalize, run
-    from seqsql.preflight.alarms import aa
-    from seqsql.preflight.sizing import plan
+    from seqsql.planning.alarms import aa
+    from seqsql.planning.sizing import plan
     from seqsql.result import Result
     from seqsql.spec.experiment import Experiment
 
@@ -30,15 +30,12 @@ __all__ = [
 ]
 
 # Imported on first use, so that `seqsql --help` does not wait for Ibis.
-_HOMES = {
-    "analyze": "seqsql.api",
-    "compile": "seqsql.api",
-    "finalize": "seqsql.api",
-    "run": "seqsql.api",
-    "aa": "seqsql.preflight.alarms",
-    "plan": "seqsql.preflight.sizing",
-    "Experiment": "seqsql.spec.experiment",
-    "Result": "seqsql.result",
+_HOMES = dict.fromkeys(["analyze", "compile", "finalize", "run"], "api")
+_HOMES |= {
+    "aa": "planning.alarms",
+    "plan": "planning.sizing",
+    "Experiment": "spec.experiment",
+    "Result": "result",
 }
 
 
@@ -49,7 +46,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("seqsql.baselines")
     if name not in _HOMES:
         raise AttributeError(f"module 'seqsql' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    return getattr(importlib.import_module(f"seqsql.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

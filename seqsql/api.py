@@ -9,13 +9,13 @@ from typing import Any
 
 from seqsql import pipeline
 from seqsql.errors import InputError
+from seqsql.export.sql import compiled
 from seqsql.job import opened
-from seqsql.output.sql import compiled
 from seqsql.result import Result
 from seqsql.spec.base import Request
 from seqsql.spec.experiment import as_of_instant
 from seqsql.spec.load import Spec, load
-from seqsql.spec.settings import Settings
+from seqsql.spec.settings import Settings, rules_of
 from seqsql.spec.sources import FileOptions, Source, origin
 
 
@@ -133,9 +133,8 @@ def finalize(
             limits, such as `max_rows`; and the options for files.
     """
     source = _Rows.of(rows=_source(rows, connection, settings)).rows
-    return pipeline.finalize_rows(
-        source, connection, Settings.of(control=control, **settings), cumulative=cumulative
-    )
+    rules = rules_of(Settings.of(control=control, **settings))
+    return Result(pipeline.finalize_rows(source, connection, rules, cumulative=cumulative))
 
 
 def _source(table: Any, connection: Any, settings: dict[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from seqsql.errors import InputError
-from seqsql.output.files import replacing
+from seqsql.present.files import replacing
 from seqsql.text import quoted
 
 _USERS = 80_000

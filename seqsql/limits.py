@@ -6,8 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from seqsql.errors import InputError
-from seqsql.spec.experiment import Experiment
-from seqsql.spec.settings import Settings
+from seqsql.spec.resolved import ResolvedExperiment, Rules
 from seqsql.text import quoted
 
 
@@ -20,9 +19,9 @@ class Limit(NamedTuple):
     refusal: str
 
 
-def label_limits(experiment: Experiment) -> list[Limit]:
+def label_limits(experiment: ResolvedExperiment) -> list[Limit]:
     units = experiment.units
-    limits = _of_arms_and_experiments(experiment, units.arm, units.experiment)
+    limits = _of_arms_and_experiments(experiment.rules, units.arm, units.experiment)
     for i, name in enumerate(experiment.segments):
         refusal = (
             f"segment column {quoted(name)} has more than {experiment.max_segment_values:,} values; if it is "
@@ -33,17 +32,17 @@ def label_limits(experiment: Experiment) -> list[Limit]:
     return limits
 
 
-def check_labels(rows: pa.Table, settings: Settings) -> None:
+def check_labels(rows: pa.Table, rules: Rules) -> None:
     """The same for rows that were aggregated elsewhere."""
     within = ["experiment"] if "experiment" in rows.column_names else []
     arms = rows.group_by(within).aggregate([("arm", "count_distinct")])["arm_count_distinct"]
     found = {"arm": pc.max(arms).as_py(), "experiment": len(arms)}
-    for limit in _of_arms_and_experiments(settings, "arm", "experiment"):
+    for limit in _of_arms_and_experiments(rules, "arm", "experiment"):
         if found[limit.column] > limit.most:
             raise InputError(limit.refusal)
 
 
-def _of_arms_and_experiments(settings: Settings, arm: str, experiment: str | None) -> list[Limit]:
+def _of_arms_and_experiments(rules: Rules, arm: str, experiment: str | None) -> list[Limit]:
     def limit(key: str, name: str, most: int, what: str) -> Limit:
         return Limit(
             key,
@@ -52,9 +51,9 @@ def _of_arms_and_experiments(settings: Settings, arm: str, experiment: str | Non
             f"column of the {key} instead, or else raise max_{key}s (--max-{key}s)",
         )
 
-    limits = [limit("arm", arm, settings.max_arms, "arms in one experiment")]
+    limits = [limit("arm", arm, rules.max_arms, "arms in one experiment")]
     if experiment:
-        limits.append(limit("experiment", experiment, settings.max_experiments, "experiments"))
+        limits.append(limit("experiment", experiment, rules.max_experiments, "experiments"))
     return limits
 
 

@@ -1,9 +1,10 @@
-"""The few Ibis operations that Ibis lacks, and their rules in its SQL compiler."""
+"""The few operations and shorthands that Ibis lacks, and their rules in its SQL compiler."""
 
 import itertools
 from collections.abc import Mapping
 from typing import Any
 
+import ibis
 import ibis.expr.datashape as ds
 import ibis.expr.datatypes as dt
 import ibis.expr.operations as ops
@@ -72,10 +73,10 @@ def _visit_step(compiler: SQLGlotCompiler, op: Any, **_: Any) -> sge.Table:
 
 
 def _visit_query(compiler: SQLGlotCompiler, op: Any, **_: Any) -> sge.Select:
-    def compiled(body: _Opaque) -> sge.Select:
-        return SQLGlotCompiler.to_sqlglot(compiler, body.op.to_expr())
+    def compiled(body: _Opaque, by: SQLGlotCompiler = compiler) -> sge.Select:
+        return SQLGlotCompiler.to_sqlglot(by, body.op.to_expr())
 
-    query = compiled(op.body)
+    query = compiled(op.body, getattr(compiler, "for_last_select", compiler))
     for node in op.steps:
         query = query.with_(
             sg.to_identifier(node.name, quoted=compiler.quoted), compiled(node.body), copy=False
@@ -225,6 +226,21 @@ def _visit_pick(
     select = sg.select(*columns).from_(source).where(condition and _verbatim(condition))
     select.meta[THEIRS] = True
     return select
+
+
+def as_float(x: ir.Value | float) -> ir.Value:
+    """A cast that Ibis cannot leave out: a declared float may be a decimal, and so is a bare literal."""
+    return ops.Cast(x, dt.float64).to_expr()
+
+
+def dense_rank(group_by: list[Any], order_by: str) -> ir.Column:
+    """From 0. In Ibis's default frame of rows, ClickHouse gives equal values different ranks."""
+    return ibis.dense_rank().over(ibis.window(group_by=group_by, order_by=order_by, range=(None, 0)))
+
+
+def when(condition: ir.Value, value: ir.Value | float | str) -> ir.Column:
+    """`value`, or NULL."""
+    return ibis.cases((condition, value))
 
 
 SQLGlotCompiler.visit_SeqsqlStep = _visit_step

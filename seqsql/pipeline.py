@@ -1,91 +1,87 @@
 """The path of a run: sources, moments, result rows."""
 
 import datetime as dt
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
+from seqsql.checks.counts import check_arms, counted_from
+from seqsql.checks.regimes import regime_warnings
+from seqsql.checks.sample_ratio import sample_ratio_warnings
 from seqsql.engines.base import Engine
-from seqsql.finalizer.decide import readings_of
-from seqsql.finalizer.findings import sample_ratio_warnings
-from seqsql.finalizer.health import check_arms, health
-from seqsql.finalizer.in_numpy import finalized
-from seqsql.query.aggregated import read_aggregated
-from seqsql.query.build import Query, moments_query
-from seqsql.query.fetch import Aggregates, fetch, limited
+from seqsql.finalizer.in_numpy import Finalized, finalized
+from seqsql.outcome import Outcome
+from seqsql.query.build import Query, to_fetch, unit_values
+from seqsql.query.fetch import Fetched, fetch
 from seqsql.query.times import Timeline
-from seqsql.result import Context, Result
+from seqsql.sources.aggregated import read_aggregated
 from seqsql.sources.connection import connect_to
 from seqsql.sources.live import LiveOpener, with_sources
 from seqsql.sources.tables import Tables, bind
-from seqsql.spec.experiment import Experiment
-from seqsql.spec.settings import Settings
+from seqsql.spec.experiment import Experiment, resolved
+from seqsql.spec.resolved import ResolvedMetric, Rules
 from seqsql.spec.sources import Source
 
-
-def timeline_now(experiment: Experiment, engine: Engine, as_of: dt.datetime | None) -> Timeline:
-    return Timeline(experiment, engine.sql, as_of, dt.datetime.now(dt.UTC))
+Builder = Callable[[Tables, Timeline], Query]
 
 
-def aggregate(engine: Engine, timeline: Timeline) -> Aggregates:
-    experiment = timeline.experiment
-    return fetched(
-        engine, experiment, lambda tables: moments_query(tables, timeline, for_python=True), experiment
-    )
+def timeline_now(spec: Experiment, engine: Engine, as_of: dt.datetime | None) -> Timeline:
+    return Timeline(resolved(spec), engine.sql, as_of, dt.datetime.now(dt.UTC))
 
 
-def fetched(
-    engine: Engine, experiment: Experiment, query: Callable[[Tables], Query], rows_of: Experiment
-) -> Aggregates:
-    """Run a query on the experiment's tables. Its rows belong to `rows_of`: another one, in an A/A test."""
-
-    def work(opener: LiveOpener) -> Aggregates:
-        tables = bind(experiment, opener)
-        return fetch(query(tables), engine, rows_of)._replace(warnings=tables.warnings)
-
-    return with_sources(engine, experiment._folder, experiment.timezone, work)
+def moments_query(tables: Tables, timeline: Timeline) -> Query:
+    return to_fetch(unit_values(tables, timeline, tallies=True), timeline)
 
 
-def dry_run(engine: Engine, timeline: Timeline) -> int:
-    """The bytes that `aggregate` would scan."""
-    experiment = timeline.experiment
-    opener = LiveOpener(engine, experiment._folder, experiment.timezone)
+def fetched(engine: Engine, spec: Experiment, timeline: Timeline, query: Builder = moments_query) -> Fetched:
+    def work(opener: LiveOpener) -> Fetched:
+        tables = bind(spec, opener)
+        return fetch(query(tables, timeline), engine)._replace(warnings=tables.warnings)
+
+    return with_sources(engine, spec._folder, spec.timezone, work)
+
+
+def dry_run_bytes(engine: Engine, spec: Experiment, timeline: Timeline) -> int:
+    opener = LiveOpener(engine, spec._folder, spec.timezone)
     with opener.cleanup:
-        tables = bind(experiment, opener)
-    return engine.bytes_to_scan(limited(moments_query(tables, timeline, for_python=True), experiment))
+        return engine.bytes_to_scan(moments_query(bind(spec, opener), timeline).table)
 
 
-def result_of(aggregates: Aggregates, timeline: Timeline) -> Result:
+def outcome_from(found: Fetched, spec: Experiment, timeline: Timeline) -> Outcome:
     experiment = timeline.experiment
-    counts, warnings, units = health(aggregates.tallies, experiment, all_events_read=timeline.since is None)
-    readings = readings_of(experiment)
-    rows, cautions = finalized(
-        aggregates.moments, readings, experiment, arms=units, segments=experiment.segments
+    metrics, rules = experiment.metrics, experiment.rules
+    counts, warnings, units = counted_from(
+        found.tallies, experiment, is_filtered=bool(spec.units.where), all_events_read=timeline.since is None
     )
-    context = Context(experiment, readings, units, timeline.horizon)
-    return _checked(rows, context, [*warnings, *aggregates.warnings, *cautions], counts)
+    rows = finalized(found.moments, metrics, rules, arms=units, segments=experiment.segments)
+    outcome = _checked(rows, metrics, rules, [*warnings, *found.warnings], units)
+    return replace(outcome, counts=counts, bucket=experiment.bucket, as_of=timeline.horizon)
 
 
-def finalize_rows(source: Source, connection: Any, settings: Settings, *, cumulative: bool) -> Result:
+def finalize_rows(source: Source, connection: Any, rules: Rules, *, cumulative: bool) -> Outcome:
     with connect_to([source], connection) as engine:
-        moments, arms, readings, warnings = with_sources(
+        moments, arms, metrics, warnings = with_sources(
             engine,
             Path(),
             "UTC",
-            lambda opener: read_aggregated(source, opener, settings, cumulative=cumulative),
+            lambda opener: read_aggregated(source, opener, rules, cumulative=cumulative),
         )
-    warnings += check_arms(arms, settings, 'column "arm"', [])
+    warnings += check_arms(arms, rules, 'column "arm"', [])
     segments = moments["segment"].unique().to_pylist()
-    rows, cautions = finalized(
-        moments, readings, settings, arms=arms, segments=segments, cumulative=cumulative
-    )
-    return _checked(rows, Context(settings, readings), warnings + cautions, {})
+    rows = finalized(moments, metrics, rules, arms=arms, segments=segments, cumulative=cumulative)
+    return _checked(rows, metrics, rules, warnings, None)
 
 
-def _checked(rows: pa.Table, context: Context, warnings: list[str], counts: Mapping[str, Any]) -> Result:
-    mismatches = sample_ratio_warnings(rows, context.units, context.settings)
-    warnings = [*mismatches.values(), *warnings]
-    return Result(rows, replace(context, mismatches=mismatches), warnings, dict(counts))
+def _checked(
+    found: Finalized,
+    metrics: Sequence[ResolvedMetric],
+    rules: Rules,
+    warnings: list[str],
+    units: pa.Table | None,
+) -> Outcome:
+    mismatches = sample_ratio_warnings(found.rows, units, rules)
+    warnings = [*mismatches.values(), *warnings, *regime_warnings(found, rules)]
+    return Outcome(found.rows, {m.name: m for m in metrics}, rules, warnings, mismatches, units=units)

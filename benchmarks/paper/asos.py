@@ -10,7 +10,7 @@ from benchmarks.paper.rules import METHODS
 from benchmarks.paper.stopping import stopping_sizes
 from benchmarks.paper.study import ALPHA, Study, panels, seeded, table
 from seqsql import baselines
-from seqsql.stats.planning import Comparison
+from seqsql.stats.planning import PlannedTest
 
 _KEYS = ["experiment_id", "variant_id", "metric_id"]
 _MOMENTS = {"count": "n", "mean": "mean", "variance": "variance"}
@@ -77,9 +77,9 @@ def _run_lengths(study: Study, finals: pd.DataFrame) -> None:
     finals = finals[finals.mean_c != finals.mean_t]
     for row in finals.itertuples():
         sd = np.sqrt((row.variance_c + row.variance_t) / 2)
-        fixed = Comparison(row.mean_c, row.mean_t - row.mean_c, sd, 0.5, "centered", ALPHA, 30).fixed_horizon(
-            0.8
-        )
+        fixed = PlannedTest(
+            row.mean_c, row.mean_t - row.mean_c, sd, 0.5, "centered", ALPHA, 30
+        ).fixed_horizon(0.8)
         for method in METHODS:
             sizes = stopping_sizes(
                 seeded(row.Index, method), runs, (row.mean_c, row.mean_t), sd, method=method

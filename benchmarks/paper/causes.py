@@ -3,7 +3,7 @@
 from benchmarks.paper.rules import bounds, outside, significant
 from benchmarks.paper.study import Study, table
 from benchmarks.paper.validity import RUNS, samples
-from seqsql.stats import estimates
+from seqsql.metrics.estimators import Ratio
 from seqsql.stats.ops import NUMPY
 
 _TRIPLED = (
@@ -36,7 +36,7 @@ def _waiting(name: str, runs: int) -> list[str]:
     shares = []
     for fewest in _DENOMINATORS:
         pairs = zip(sample.values, sample.denominators, strict=True)
-        control, arm = (estimates.ratio(NUMPY, y, x, 3 * fewest) for y, x in pairs)
+        control, arm = (Ratio().estimate(NUMPY, y, x, sum, 3 * fewest) for y, x in pairs)
         shares.append(f"{significant(control, arm, 'centered').any(1).mean():.1%}")
     return shares
 

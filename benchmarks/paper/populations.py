@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from seqsql.stats import estimates
+from seqsql.metrics.estimators import Cuped, Ratio
 from seqsql.stats.estimates import Companion, Estimate
 from seqsql.stats.ops import NUMPY, Column
 
@@ -96,7 +96,7 @@ class Sparse:
             scaled = [drawn[0], *(_scaled(y, x, 1 + lift) for y, x in drawn[1:])]
             ys, xs = [y for y, _ in scaled], [x for _, x in scaled if x]
             if self.kind == "ratio":
-                arms = [estimates.ratio(NUMPY, y, x, 30) for y, x in zip(ys, xs, strict=True)]
+                arms = [Ratio().estimate(NUMPY, y, x, np.sum, 30) for y, x in zip(ys, xs, strict=True)]
                 yield lift, Sample(arms, 1 / self.x_mean, ys, xs)
             else:
                 yield lift, Sample(_adjusted(ys, xs) if self.kind == "cuped" else ys, self.active, ys)
@@ -158,7 +158,7 @@ def _scaled(y: Estimate, x: Companion | None, by: float) -> tuple[Estimate, Comp
 def _adjusted(ys: list[Estimate], xs: list[Companion]) -> list[Estimate]:
     y = Estimate(*(np.stack([arm[i] for arm in ys]) for i in range(3)))
     x = Companion(*map(np.stack, zip(*xs, strict=True)))
-    stacked = estimates.cuped(NUMPY, y, x, lambda values: np.nansum(values, 0))
+    stacked = Cuped().estimate(NUMPY, y, x, lambda values: np.nansum(values, 0), 30)
     return [Estimate(*fields) for fields in zip(*stacked, strict=True)]
 
 

@@ -11,7 +11,7 @@ from benchmarks.paper.populations import arrivals, revenue
 from benchmarks.paper.rules import METHODS, significant
 from benchmarks.paper.stopping import stopping_sizes
 from benchmarks.paper.study import Study, mark, panels, seeded, table
-from seqsql.preflight.sizing import Plan
+from seqsql.planning.sizing import Plan
 
 _RUNS = 20_000
 _METRICS: dict[str, dict[str, Any]] = {

@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 import seqsql
 from benchmarks.speed.measure import Setup, medians, process_peak, ratio
 from benchmarks.speed.on_duckdb import Lines
-from seqsql.finalizer.decide import Reading
 from seqsql.finalizer.in_numpy import finalized
-from seqsql.spec.settings import Settings
+from seqsql.spec.resolved import ResolvedMetric
+from seqsql.spec.settings import Settings, rules_of
 
 
 def _bare_formulas(n: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:
@@ -53,7 +53,7 @@ def finalizer(setup: Setup) -> Lines:
     moments = pa.table(columns).take(random.permutation(len(arm)))  # An engine returns rows in no order.
 
     def ours() -> pa.Table:
-        return finalized(moments, {"metric": Reading()}, Settings.of(control="a")).rows
+        return finalized(moments, [ResolvedMetric("metric")], rules_of(Settings.of(control="a"))).rows
 
     rows, memory = ours(), process_peak()
     names = ("effect_lower", "effect_upper", "lift_lower", "lift_upper", "p_value")

@@ -75,15 +75,16 @@ def watched(con: Any, folder: Path) -> Iterator[Traffic]:
     def profiled(backend: Any, table: Any) -> pa.Table:
         con.raw_sql(f"PRAGMA enable_profiling = 'json'; SET profiling_output = '{profile}'")
         rows = to_pyarrow(backend, table)
-        pending = json.loads(profile.read_text())["children"]
+        plan = json.loads(profile.read_text())
+        pending = plan.get("children") or plan["operator"]  # DuckDB 1's names, and 2's
         con.raw_sql("PRAGMA disable_profiling")
         traffic.fetched += len(rows)
         while pending:
             step = pending.pop()
-            pending += step["children"]
+            pending += step.get("children", [])
             if table_name := step["extra_info"].get("Table"):
                 traffic.scans.setdefault(table_name.rpartition(".")[2], []).append(
-                    step["operator_cardinality"]
+                    step.get("operator_cardinality", step.get("intermediate_rows"))
                 )
         return rows
 

@@ -25,6 +25,7 @@ from seqsql.cli.options import (
     with_options,
 )
 from seqsql.errors import InputError
+from seqsql.present.console import console
 from seqsql.text import counted, inert, quoted
 
 Source = Annotated[str, typer.Argument(help="A file or glob; with --connect, a table.", show_default=False)]
@@ -42,7 +43,6 @@ def demo(
     """Simulate an experiment with a known effect, analyze it and write a report."""
     from seqsql import demo
     from seqsql.cli.deliver import deliver
-    from seqsql.output.terminal import console
 
     spec = demo.create(folder)
     report = spec.with_name("report.html")
@@ -78,16 +78,9 @@ def analyze(
 
     output, arms = taken(options, OUTPUT), split_of(share)
     _check_srm(output, arms, "--share")
-    options |= {
-        "arm": arm,
-        "control": control,
-        "metrics": metric,
-        "unit": unit,
-        "time": time,
-        "bucket": bucket,
-    }
-    options |= {"timezone": timezone, "segments": segment, "where": where, "arms": arms, "as_of": as_of}
-    deliver(lambda: seqsql.analyze(source, connection=connect, **options), **output)
+    options |= {"arm": arm, "control": control, "metrics": metric, "unit": unit, "time": time}
+    options |= {"bucket": bucket, "timezone": timezone, "segments": segment, "where": where, "arms": arms}
+    deliver(lambda: seqsql.analyze(source, as_of=as_of, connection=connect, **options), **output)
 
 
 @with_options(STATISTICS, OUTPUT, WAREHOUSE, LIMITS)
@@ -95,6 +88,7 @@ def run(spec: SpecFile, as_of: AsOf = None, connect: Connect = None, **options: 
     """Analyze the experiment that a spec describes. Options replace the spec's keys."""
     from seqsql.cli.deliver import deliver
     from seqsql.job import opened
+    from seqsql.pipeline import dry_run_bytes
     from seqsql.spec.load import load
 
     output, dry_run = taken(options, OUTPUT), options.pop("dry_run")
@@ -103,7 +97,7 @@ def run(spec: SpecFile, as_of: AsOf = None, connect: Connect = None, **options: 
     _check_srm(output, experiment.arms, "arms in the spec")
     if dry_run:
         with opened(experiment, as_of, connect, **writing) as job:
-            size = job.bytes_to_scan()
+            size = dry_run_bytes(job.engine, job.spec, job.timeline)
         over = ", more than max_bytes" if size > (experiment.max_bytes or size) else ""
         print(f"{size} bytes ({size / 2**30:,.2f} GiB) would be scanned{over}.")
         return

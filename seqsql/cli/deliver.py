@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import typer
@@ -10,9 +10,10 @@ from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from seqsql import inputs
 from seqsql.cli.options import Failure, Format
-from seqsql.finalizer import findings
-from seqsql.output import files, terminal
-from seqsql.result import Result
+from seqsql.finalizer.selection import worse_metrics
+from seqsql.present import files, terminal
+from seqsql.present.console import console, warn
+from seqsql.result import Result, outcome_of
 from seqsql.text import listed
 
 
@@ -37,7 +38,7 @@ def deliver(
         result.to_html(report)
     try:
         if format in (None, Format.table):
-            terminal.show(result, terminal.console())
+            terminal.show(outcome_of(result), console())
         else:
             files.WRITERS[f".{format}"](result.to_arrow(), sys.stdout.buffer)
         sys.stdout.flush()
@@ -48,11 +49,6 @@ def deliver(
         raise typer.Exit(3)
 
 
-def warn(warnings: Iterable[str]) -> None:
-    for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
-
-
 @contextlib.contextmanager
 def progress(doing: str) -> Iterator[None]:
     """Engines do not say how far they are, so this shows only that the work goes on, and for how long."""
@@ -60,17 +56,15 @@ def progress(doing: str) -> Iterator[None]:
         yield
         return
     columns = SpinnerColumn(), TextColumn(doing), TimeElapsedColumn()
-    with Progress(
-        *columns, console=terminal.console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:
+    with Progress(*columns, console=console(stderr=True), transient=True, redirect_stdout=False) as bar:
         bar.add_task(doing, total=None)
         yield
 
 
 def _failures(result: Result, fail_on: list[Failure]) -> list[str]:
     reasons = []
-    if Failure.worse in fail_on and (metrics := findings.worse_metrics(result.to_arrow())):
+    if Failure.worse in fail_on and (metrics := worse_metrics(result.to_arrow())):
         reasons.append(f"worse than control in {listed(metrics)}")
-    if Failure.srm in fail_on and result._context.mismatches:
+    if Failure.srm in fail_on and outcome_of(result).mismatches:
         reasons.append("sample-ratio mismatch")
     return reasons

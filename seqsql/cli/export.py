@@ -6,6 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from seqsql.cli.options import STATISTICS, AsOf, Connect, SpecFile, with_options
+from seqsql.present.console import warn
+from seqsql.text import inert
 
 Dialect = Annotated[
     str | None,
@@ -27,8 +29,7 @@ def compile_sql(
     **options: Any,
 ) -> None:
     """Print one SELECT that returns the result rows."""
-    from seqsql.cli.deliver import warn
-    from seqsql.output.sql import compiled
+    from seqsql.export.sql import compiled
     from seqsql.spec.experiment import as_of_instant
     from seqsql.spec.load import load
 
@@ -46,10 +47,8 @@ def dbt(
     connect: Connect = None,
 ) -> None:
     """Write a dbt model of the result rows, with descriptions and tests."""
-    from seqsql.cli.deliver import warn
-    from seqsql.output.dbt.write import write_dbt
+    from seqsql.export.dbt.write import write_dbt
     from seqsql.spec.load import load
-    from seqsql.text import inert
 
     written = write_dbt(load(spec, {}), project_dir, dialect, connect)
     for line in written.lines:

@@ -1,7 +1,6 @@
 """The commands to run before trusting a test."""
 
 import sys
-from collections.abc import Iterable
 from typing import Annotated, Any
 
 import typer
@@ -19,6 +18,7 @@ from seqsql.cli.options import (
     split_of,
     with_options,
 )
+from seqsql.present.console import console, warn
 
 _PLAN = {
     "mde": option(str, "0.01|10%", "The effect to find: absolute, or relative to the baseline."),
@@ -38,15 +38,16 @@ def plan(
     **options: Any,
 ) -> None:
     """How many units and days a test needs, or what effect it can find."""
-    from seqsql.preflight import display
+    from seqsql.planning import display
 
     format = options.pop("format") or Format.table
     result = seqsql.plan(baseline=baseline, **options)
     if format == Format.table:
-        _show(display.plan_blocks(result))
+        console().print(*display.plan_blocks(result), sep="\n")
     else:
         display.write_plan(result, format, sys.stdout)
-    _warn(result.warnings)
+    sys.stdout.flush()
+    warn(result.warnings)
 
 
 @with_options(_FORMAT, STATISTICS, SIZES)
@@ -61,29 +62,16 @@ def aa(
 ) -> None:
     """Measure the false-positive rate on your own data, by assigning its units afresh."""
     from seqsql.cli.deliver import progress
-    from seqsql.output.files import WRITERS
-    from seqsql.preflight import display
+    from seqsql.planning import display
+    from seqsql.present.files import WRITERS
 
     format = options.pop("format") or Format.table
     options |= {"runs": runs, "seed": seed, "arms": split_of(share), "as_of": as_of}
     with progress("Running A/A tests"):
         result = seqsql.aa(spec, connection=connect, **options)
     if format == Format.table:
-        _show(display.alarm_blocks(result.to_arrow().to_pylist()))
+        console().print(*display.alarm_blocks(result.to_arrow().to_pylist()), sep="\n")
     else:
         WRITERS[f".{format}"](result.to_arrow(), sys.stdout.buffer)
-    _warn(result.warnings)
-
-
-# `output.terminal` and `cli.deliver` do these jobs too, but import pandas, which a plan need not wait for.
-def _show(blocks: Iterable[Any]) -> None:
-    from rich.console import Console
-
-    screen = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 100)
-    for block in blocks:
-        screen.print(block)
-
-
-def _warn(warnings: Iterable[str]) -> None:
     sys.stdout.flush()
-    sys.stderr.writelines(f"warning: {warning}\n" for warning in warnings)
+    warn(result.warnings)

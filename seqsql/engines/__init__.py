@@ -1,5 +1,9 @@
 """A file for each engine: how to connect, its SQL, its session, and how it writes."""
 
+from typing import Any
+
+from ibis.backends.sql import compilers
+
 from seqsql.engines.base import Engine
 from seqsql.engines.bigquery import BigQuery
 from seqsql.engines.clickhouse import ClickHouse
@@ -25,3 +29,8 @@ ENGINES: dict[str, type[Engine]] = {
 
 def engine_class(backend: str) -> type[Engine]:
     return ENGINES.get(backend, Engine)
+
+
+def compiler_of(backend: str) -> Any:
+    """Ibis's SQL compiler, which needs no driver."""
+    return getattr(compilers, backend).compiler

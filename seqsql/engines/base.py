@@ -47,10 +47,6 @@ class Location(NamedTuple):
             ) from None
         return parts
 
-    @property
-    def checked_url(self) -> str:
-        return self.parts and self.url
-
     def file(self, written: str, *, create: bool = False) -> Path:
         path = self.folder / Path(written).expanduser()
         if not create and not path.is_file():  # Connecting would create an empty database.
@@ -69,6 +65,9 @@ class Engine:
     fold: ClassVar[Any] = staticmethod(str)
     """How the engine stores a name that was written without quotes."""
 
+    UPPER_CASE = False
+    """Whether that is upper case, so that a plain lower-case name in a spec means the upper-case one."""
+
     in_transaction = False
     """Whether a query that fails would end a transaction of the user's: DuckDB has no savepoints."""
 
@@ -77,7 +76,7 @@ class Engine:
 
     @classmethod
     def open(cls, location: Location) -> ibis.BaseBackend:
-        return ibis.connect(location.checked_url)
+        return ibis.connect(location.parts.geturl())
 
     @classmethod
     @contextlib.contextmanager

@@ -20,8 +20,6 @@ INSTANT = dt.Timestamp(timezone="UTC")
 
 
 class Dialect:
-    KEEPS_STEPS = False
-    """Whether a step is computed once, however often the query refers to it."""
     ALIASES_HIDE_COLUMNS = False
     """Whether, after `x AS id`, the name id means x even if the table has such a column."""
 
@@ -43,10 +41,6 @@ class Dialect:
     def text(self, x: ir.Column) -> ir.Column:
         """As text without surrounding spaces, which sorts by code point."""
         return x.cast(dt.string).strip()
-
-    def comparable(self, text: ir.Column) -> ir.Column:
-        """Whatever tells two labels apart most cheaply."""
-        return text
 
     def distinct(self, x: ir.Column, within: list[ir.Column]) -> ir.Column:
         """A number whose largest value in a group is the count of the group's distinct x."""

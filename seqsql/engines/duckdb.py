@@ -36,7 +36,6 @@ _WRITER = threading.Lock()
 
 class DuckDBSql(Templated):
     HASH = "CAST('0x' || SUBSTR(MD5({0}), 1, 8) AS BIGINT)"
-    KEEPS_STEPS = True
     VARIANCE = "VAR_POP({0})"
     TOTAL = "FSUM({0})"
     LATER_LOCAL = "({0} + TO_SECONDS({1}))"
@@ -45,9 +44,6 @@ class DuckDBSql(Templated):
     def separate_steps(self, query: sge.Select) -> None:
         # Pushing the finalizer's filters down into the joins can take the optimizer many seconds.
         next(cte for cte in query.ctes if cte.alias == STEP_PREFIX + "moments").set("materialized", True)
-
-    def comparable(self, text: ir.Column) -> ir.Column:
-        return call("HASH({0})", dt.uint64, text)
 
     def distinct(self, x: ir.Column, within: list[ir.Column]) -> ir.Column:
         return call("COUNT(DISTINCT {0}) OVER (PARTITION BY {1})", dt.int64, x, *(within or [True]))
@@ -113,10 +109,9 @@ class DuckDB(Engine):
                 raise
 
     def _is_aborted(self) -> bool:
-        try:
+        with contextlib.suppress(duckdb.TransactionException):
             return not self._value("TRUE")
-        except duckdb.TransactionException:
-            return True
+        return True
 
     def _value(self, expression: str) -> Any:
         return self.backend.con.sql(f"SELECT {expression}").fetchall()[0][0]

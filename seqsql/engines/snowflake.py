@@ -40,12 +40,13 @@ class Snowflake(Engine):
     sql = SnowflakeSql()
     EXTRA = "snowflake"
     COLUMN_TYPES = ("VARCHAR", "BIGINT", "DOUBLE", "DATE", "TIMESTAMP_NTZ")
+    UPPER_CASE = True
     fold = staticmethod(str.upper)
 
     @classmethod
     def open(cls, location: Location) -> ibis.BaseBackend:
         # Otherwise Ibis creates a database of helper functions in the account.
-        return ibis.connect(location.checked_url, create_object_udfs=False)
+        return ibis.connect(location.parts.geturl(), create_object_udfs=False)
 
     @contextlib.contextmanager
     def labelled(self, label: str, max_bytes: int | None) -> Iterator[None]:

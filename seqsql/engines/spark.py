@@ -8,11 +8,20 @@ from urllib.parse import parse_qsl, unquote, urlparse
 import ibis
 import ibis.expr.types as ir
 import pyarrow as pa
+from ibis.config import Config
 
 from seqsql import inputs
 from seqsql.engines.base import Engine, Location
 from seqsql.engines.dialect import INSTANT, Templated
 from seqsql.engines.replacement import Replacement
+
+
+class _Options(Config):
+    treat_nan_as_null: bool = False
+
+
+if ibis.options.pyspark is None:  # Ibis's compiler reads these, which otherwise only the driver would set.
+    ibis.options.pyspark = _Options()
 
 
 class SparkSql(Templated):

@@ -1,90 +1,28 @@
-"""The frame in NumPy: rows in the order series, bucket, arm, with control first."""
+"""The frame in NumPy."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from seqsql.limits import too_many_rows
-from seqsql.moments import ALL, KEYS, MISSING
-from seqsql.spec.settings import Settings
+from seqsql.finalizer.array_grid import grid
+from seqsql.moments import KEYS
+from seqsql.spec.resolved import Rules
 from seqsql.stats.ops import Column, NumpyOps
-
-Index = NDArray[np.int64]
-
-
-class Coded(NamedTuple):
-    """A column as positions in its distinct values."""
-
-    codes: Index
-    values: pa.Array
 
 
 class ArrayFrame(NumpyOps):
     def __init__(
-        self, moments: pa.Table, arms: pa.Table, settings: Settings, order: Mapping[str, Sequence[str]]
+        self, moments: pa.Table, arms: pa.Table, rules: Rules, order: Mapping[str, Sequence[str]]
     ) -> None:
-        """`arms` has the columns experiment and arm, for arms that count even where they have no moments.
-
-        `order` gives the values of key columns that come first; the rest are sorted.
-        """
-        pairs = pa.concat_tables([moments.select(["experiment", "arm"]), arms.select(["experiment", "arm"])])
-        first = {**order, "arm": list(dict.fromkeys([settings.control, *(settings.arms or ())]))}
-        first["segment"] = list(dict.fromkeys([ALL, *order.get("segment", ())]))
-        coded = {
-            key: _coded((pairs if key in pairs.column_names else moments)[key], first.get(key, ()))
-            for key in KEYS
-        }
-        self.values = {key: column.values for key, column in coded.items()}
-        given = {key: column.codes[: len(moments)] for key, column in coded.items()}
-        size = {key: max(len(values), 1) for key, values in self.values.items()}
-
-        # The arms of each experiment, the buckets of each metric, and the series: all sorted.
-        always = np.arange(size["experiment"])[:, None] * size["arm"] + np.arange(len(first["arm"]))
-        seen = coded["experiment"].codes * size["arm"] + coded["arm"].codes
-        arm_of_row, arm_keys = _numbered(np.concatenate([seen, always.ravel()]))
-        arm_starts = np.searchsorted(arm_keys // size["arm"], np.arange(size["experiment"] + 1))
-        metric_of_row, metric_keys = _numbered(given["experiment"] * size["metric"] + given["metric"])
-        bucket_of_row, bucket_keys = _numbered(metric_of_row * size["bucket"] + given["bucket"])
-        bucket_ends = np.searchsorted(bucket_keys // size["bucket"], np.arange(len(metric_keys)), "right")
-        slice_of_row = (metric_of_row * size["segment"] + given["segment"]) * size["segment_value"]
-        series_of_row, series_keys = _numbered(slice_of_row + given["segment_value"])
-
-        sample = np.empty(len(series_keys), np.int64)  # any one row of each series
-        sample[series_of_row] = np.arange(len(moments))
-        begins = np.full(len(series_keys), len(bucket_keys))
-        np.minimum.at(begins, series_of_row, bucket_of_row)
-        length = bucket_ends[metric_of_row[sample]] - begins
-        first_arm = arm_starts[given["experiment"][sample]]
-        width = np.diff(arm_starts)[given["experiment"][sample]]
-        if (length * (width - 1)).sum() > settings.max_rows:
-            raise too_many_rows(settings.max_rows)
-
-        starts = np.cumsum(length * width) - length * width
-        series = np.repeat(np.arange(len(series_keys)), length * width)
-        self._width = width[series]
-        age, self._arm_rank = np.divmod(np.arange(len(series)) - starts[series], self._width)
-        self._family = begins[series] + age  # one metric in one bucket
-        self._line = (np.cumsum(width) - width)[series] + self._arm_rank
-        self._lines = int(width.sum())
-        self._looks = np.flatnonzero(self._arm_rank == 0)
-        self.codes = {key: given[key][sample][series] for key in KEYS[:4]}
-        self.codes["bucket"] = (bucket_keys % size["bucket"])[self._family]
-        self.codes["arm"] = (arm_keys % size["arm"])[first_arm[series] + self._arm_rank]
-        self.comparisons = self._width - 1.0
-
-        self.given_rows = (
-            starts[series_of_row] + (bucket_of_row - begins[series_of_row]) * width[series_of_row]
-        )
-        self.given_rows += arm_of_row[: len(moments)] - first_arm[series_of_row]
+        rows = grid(moments, arms, rules, order)
+        self.values, self.codes, self._line, self._family, self._arm_rank, self._width, self.given_rows = rows
+        self._lines, self._looks = int(rows.line.max(initial=-1)) + 1, np.flatnonzero(rows.arm_rank == 0)
+        self.comparisons = rows.arm_count - 1.0
+        names = [name for name in moments.column_names if name not in KEYS]
         self.moments: Mapping[str, Column] = {
-            name: self._placed(moments[name].to_numpy(), 0.0)
-            for name in moments.column_names
-            if name not in KEYS
+            name: self._placed(moments[name].to_numpy(), 0.0) for name in names
         }
 
     def column(self, key: str) -> pa.Array:
@@ -172,20 +110,3 @@ class ArrayFrame(NumpyOps):
 
     def _looked_up(self, key: str, values: Mapping[str, float]) -> Column:
         return np.array([values.get(name, np.nan) for name in self.values[key].to_pylist()])[self.codes[key]]
-
-
-def _coded(column: pa.ChunkedArray, first: Sequence[str]) -> Coded:
-    distinct = column.unique()
-    distinct = distinct.take(pc.sort_indices(distinct))
-    if pa.types.is_string(column.type):
-        rest = distinct.filter(pc.invert(pc.is_in(distinct, pa.array(first, pa.string()))))
-        is_missing = pc.equal(rest, MISSING)
-        distinct = pa.concat_arrays(
-            [pa.array(first, pa.string()), rest.filter(pc.invert(is_missing)), rest.filter(is_missing)]
-        )
-    return Coded(pc.index_in(column, distinct).to_numpy().astype(np.int64), distinct)
-
-
-def _numbered(keys: Index) -> tuple[Index, Index]:
-    """Each key's position among the distinct keys, and those in order. Hashing beats np.unique's sort."""
-    return pd.factorize(keys, sort=True)

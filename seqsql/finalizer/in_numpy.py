@@ -8,39 +8,48 @@ import pyarrow as pa
 
 from seqsql.finalizer.accumulate import accumulated
 from seqsql.finalizer.array_frame import ArrayFrame
-from seqsql.finalizer.cautions import cautions, overall_values
-from seqsql.finalizer.decide import Reading, decide
+from seqsql.finalizer.inference import inferred
 from seqsql.moments import KEYS
-from seqsql.spec.settings import Settings
+from seqsql.spec.resolved import ResolvedMetric, Rules
+from seqsql.stats.estimates import Estimate
 from seqsql.stats.ops import Column
 
 
 class Finalized(NamedTuple):
     rows: pa.Table
-    warnings: list[str]
+    own_values: tuple[Estimate, Estimate]
+    """For the rows of the whole population: control and the arm, before any ratio or adjustment."""
 
 
 def finalized(
     moments: pa.Table,
-    readings: Mapping[str, Reading],
-    settings: Settings,
+    metrics: Sequence[ResolvedMetric],
+    rules: Rules,
     *,
     arms: pa.Table | None = None,
     segments: Sequence[str] = (),
     cumulative: bool = False,
 ) -> Finalized:
-    """Result rows for moments whose keys are unique. Metrics come in the order of `readings`."""
-    order = {"metric": list(readings), "segment": segments}
-    frame = ArrayFrame(moments, moments[:0] if arms is None else arms, settings, order)
+    """Result rows for moments whose keys are unique."""
+    order = {"metric": [metric.name for metric in metrics], "segment": segments}
+    frame = ArrayFrame(moments, moments[:0] if arms is None else arms, rules, order)
     with np.errstate(all="ignore"):  # NaN stands for NULL
         so_far = frame.carried_forward() if cumulative else accumulated(frame)
-        values = overall_values(frame, so_far)
-        decided = decide(frame, so_far, readings, settings).columns
-        warnings = cautions(frame, values, decided, settings)
-    columns = {key: frame.column(key) for key in KEYS} | {"control": settings.control} | decided
+        values = _own_values(frame, so_far)
+        found = inferred(frame, so_far, metrics, rules).columns
+    columns = {key: frame.column(key) for key in KEYS} | {"control": rules.control} | found
     size = len(columns["arm"])
     rows = pa.table({name: _to_arrow(name, values, size) for name, values in columns.items()})
-    return Finalized(rows, warnings)
+    return Finalized(rows, values)
+
+
+def _own_values(frame: ArrayFrame, so_far: Mapping[str, Column]) -> tuple[Estimate, Estimate]:
+    rows = np.flatnonzero((frame.codes["segment"] == 0) & (frame.codes["arm"] > 0))
+    controls = frame.of_control(np.arange(len(frame.codes["arm"])))[rows]
+    control, arm = (
+        Estimate(*(so_far[name][at] for name in ("n", "mean", "variance"))) for at in (controls, rows)
+    )
+    return control, arm
 
 
 def _to_arrow(name: str, values: Column, size: int) -> pa.Array:

@@ -9,8 +9,7 @@ import ibis.expr.operations as ops
 import ibis.expr.types as ir
 
 from seqsql.finalizer.sql_grid import value_names
-from seqsql.nodes import step
-from seqsql.query.columns import as_float
+from seqsql.nodes import as_float, step
 from seqsql.stats.ops import Column
 
 
@@ -29,7 +28,7 @@ class SqlFrame:
         self.columns = {name: _placeholder(name, grid[name]) for name in grid.columns}
         self.moments: Mapping[str, Column] = {name: self.columns[name] for name in value_names(grid)}
         self.comparisons = self.columns["comparisons"]
-        metric = [name for name in ("experiment", "part") if name in grid.columns]
+        metric = [name for name in ("experiment", "topic") if name in grid.columns]
         self._family = [*metric, "bucket_number"]
         self._look = [*metric, "segment", "segment_value", "bucket_number"]
         self._line = [*metric, "segment", "segment_value", "arm_number"]
@@ -100,7 +99,9 @@ class SqlFrame:
         return ibis.cases(*cases, else_=otherwise)
 
     def by_metric(self, values: Mapping[str, float]) -> Column:
-        return as_float(self.columns["part"].cases(*((self._metrics.index(k), v) for k, v in values.items())))
+        return as_float(
+            self.columns["topic"].cases(*((self._metrics.index(k), v) for k, v in values.items()))
+        )
 
     def by_arm(self, values: Mapping[str, float]) -> Column:
         return as_float(self.columns["arm"].cases(*values.items()))

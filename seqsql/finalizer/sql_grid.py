@@ -10,9 +10,8 @@ import ibis.expr.types as ir
 
 from seqsql.engines.dialect import Templated
 from seqsql.moments import COUNTS, MEANS, SPREADS, growth
-from seqsql.nodes import step
-from seqsql.query.columns import as_float, dense_rank, when
-from seqsql.spec.experiment import Experiment
+from seqsql.nodes import as_float, dense_rank, step, when
+from seqsql.spec.resolved import ResolvedExperiment
 
 _VALUES = {*COUNTS, *MEANS, *SPREADS, *map(growth, (*MEANS, *SPREADS))}
 
@@ -21,31 +20,33 @@ def value_names(table: ir.Table) -> list[str]:
     return [name for name in table.columns if name in _VALUES]
 
 
-def grid(moments: ir.Table, experiment: Experiment, dialect: Templated) -> ir.Table:
+def grid(moments: ir.Table, experiment: ResolvedExperiment, dialect: Templated) -> ir.Table:
     """The moments' columns, with bucket_number, arm_number (0 for control) and comparisons."""
     whole = ["experiment"] if experiment.units.experiment else []
-    metric = [*whole, "part"]
+    metric = [*whole, "topic"]
     series = [*metric, "segment", "segment_value"]
     labels = ["arm", "bucket"] if experiment.units.time else ["arm"]
     # The rows beyond the metrics count exposed units. They make an arm known even if it has no moments.
     metrics = len(experiment.metrics)
-    planned = list(dict.fromkeys([experiment.control, *(experiment.arms or ())]))
+    planned = list(dict.fromkeys([experiment.rules.control, *(experiment.rules.arms or ())]))
 
-    if experiment.arms:
+    if experiment.rules.arms:
         arm_number = moments.arm.cases(*((arm, i) for i, arm in enumerate(planned)))
     else:
-        is_control = moments.arm == experiment.control
+        is_control = moments.arm == experiment.rules.control
         rank = dense_rank([*whole, is_control], "arm")
         arm_number = ibis.ifelse(is_control, 0, rank + 1)
     bucket_number = dense_rank(metric, "bucket") if "bucket" in labels else ibis.literal(0)
     rows = step("numbered", moments.mutate(arm_number=arm_number.cast("int64"), bucket_number=bucket_number))
 
     comparisons = (
-        ibis.literal(len(planned) - 1) if experiment.arms else rows.arm_number.max().over(group_by=whole)
+        ibis.literal(len(planned) - 1)
+        if experiment.rules.arms
+        else rows.arm_number.max().over(group_by=whole)
     )
     position = ibis.row_number().over(group_by=series, order_by=["bucket_number", "arm_number"])
     buckets = rows.bucket_number.max().over(group_by=metric) - rows.bucket_number + 1
-    fillers = ibis.ifelse((position == 0) & (rows.part < metrics), buckets * (comparisons + 1), 0)
+    fillers = ibis.ifelse((position == 0) & (rows.topic < metrics), buckets * (comparisons + 1), 0)
     rows = step("extents", rows.mutate(comparisons=comparisons, fillers=fillers))
 
     rows = step("repeated", dialect.repeated(rows, "fillers", "filler"))
@@ -60,11 +61,11 @@ def grid(moments: ir.Table, experiment: Experiment, dialect: Templated) -> ir.Ta
     rows = step("filled", rows.group_by(*series, "comparisons", **places).aggregate(**values))
 
     names = {"comparisons": as_float(rows.comparisons)}
-    if experiment.arms:
+    if experiment.rules.arms:
         names["arm"] = rows.arm_number.cases(*enumerate(planned))
     else:
         names["arm"] = rows.arm.max().over(group_by=[*whole, "arm_number"])
     if "bucket" in labels:
         names["bucket"] = rows.bucket.max().over(group_by=[*metric, "bucket_number"])
     rows = step("named", rows.mutate(**names))
-    return step("grid", rows.filter(rows.part < metrics))
+    return step("grid", rows.filter(rows.topic < metrics))

@@ -4,23 +4,36 @@ from typing import NamedTuple
 
 import ibis.expr.types as ir
 
+from seqsql.nodes import assembled
 from seqsql.query.attribution import attributed
 from seqsql.query.cells import cells
-from seqsql.query.rollup import Part, rolled_up
+from seqsql.query.guards import few_enough_labels, few_enough_rows
+from seqsql.query.rollup import Topic, rolled_up
 from seqsql.query.times import Timeline
 from seqsql.query.units import units
 from seqsql.sources.tables import Tables
+from seqsql.spec.resolved import ResolvedExperiment
 
 
 class Query(NamedTuple):
     table: ir.Table
-    parts: list[Part]
+    topics: list[Topic]
+    experiment: ResolvedExperiment
 
 
-def moments_query(tables: Tables, timeline: Timeline, *, for_python: bool) -> Query:
-    """`for_python` adds what only a caller in Python can use: tallies for warnings, and limits."""
-    rows = units(tables, timeline, for_python=for_python)
-    if tables.events:
-        rows = attributed(rows, tables, timeline, for_python=for_python)
-    grouped = cells(rows, timeline, guarded=for_python)
-    return Query(*rolled_up(grouped, timeline.experiment, tallies=for_python))
+def unit_values(tables: Tables, timeline: Timeline, *, tallies: bool) -> ir.Table:
+    rows = units(tables, timeline)
+    return attributed(rows, tables, timeline, tallies=tallies) if tables.events else rows
+
+
+def moments_only(tables: Tables, timeline: Timeline) -> ir.Table:
+    """For SQL that runs elsewhere, where nobody would read a tally or a refusal."""
+    grouped = cells(unit_values(tables, timeline, tallies=False), timeline)
+    return rolled_up(grouped, timeline.experiment, tallies=False)[0]
+
+
+def to_fetch(rows: ir.Table, timeline: Timeline) -> Query:
+    """The moments and tallies of these `unit_values`, within the limits."""
+    experiment = timeline.experiment
+    table, topics = rolled_up(few_enough_labels(cells(rows, timeline), timeline), experiment, tallies=True)
+    return Query(assembled(few_enough_rows(table, experiment)), topics, experiment)

@@ -8,36 +8,36 @@ import ibis.expr.datatypes as types
 import ibis.expr.types as ir
 
 from seqsql.engines.dialect import INSTANT, LOCAL
-from seqsql.nodes import call, step
-from seqsql.query.columns import as_float, identifier, number, when
+from seqsql.nodes import as_float, call, step, when
 from seqsql.query.times import Timeline, is_instant
+from seqsql.sources.conversions import identifier, number
 from seqsql.sources.tables import Tables
 
 # Covers a change of the clocks between a time and the end of its window.
 _SLACK = dt.timedelta(hours=3)
 
 
-class Events(NamedTuple):
+class StackedEvents(NamedTuple):
     table: ir.Table
     """Columns: event_id, the times and amounts named below, and as needed event_bucket, _kind and _table."""
     times: dict[str, str]
     """For each event table, its column: event_instant or event_local."""
     amounts: dict[int, str]
-    """For each event measure, the column of what a row adds to it."""
+    """For each value made of events, the column of what a row adds to it."""
     kinds: dict[str, int]
     """The values of event_kind, by the name of their tally: tally_<table's number>_<what>."""
 
 
-def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> Events:
-    measures = {k: measure for k, measure in enumerate(timeline.measures) if measure.events}
+def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> StackedEvents:
+    values = {k: value for k, value in enumerate(timeline.values) if value.events}
     # Two instants compare exactly. Otherwise both sides are local, since local -> instant is ambiguous.
     times = {
         name: "event_instant" if is_instant(tables.units.time) and is_instant(table.time) else "event_local"
         for name, table in tables.events.items()
     }
-    # Measures that differ only in their window or cap share a column.
-    first = {(m.events, m.where, m.column): k for k, m in reversed(measures.items())}
-    amounts = {k: f"amount_{first[m.events, m.where, m.column]}" for k, m in measures.items()}
+    # Values that differ only in their window or cap share a column.
+    first = {(m.events, m.where, m.column): k for k, m in reversed(values.items())}
+    amounts = {k: f"amount_{first[m.events, m.where, m.column]}" for k, m in values.items()}
 
     branches, kinds = [], dict[str, int]()
     for i, (name, table) in enumerate(tables.events.items(), 1):
@@ -49,7 +49,7 @@ def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> Events:
                 columns[column] = _retyped(time if dtype == INSTANT else timeline.local(time), dtype)
             elif column in times.values():
                 columns[column] = timeline.dialect.null(dtype)
-        if any(measure.grows for measure in measures.values()):
+        if any(value.grows for value in values.values()):
             columns["event_bucket"] = timeline.bucket(time)
 
         if timeline.next_since:
@@ -57,12 +57,12 @@ def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> Events:
 
         unusable = []
         for k in sorted(first.values()):
-            if measures[k].events != name:
+            if values[k].events != name:
                 columns[amounts[k]] = ibis.null("float64")
                 continue
-            amount = number(table[f"value_{k}"]) if measures[k].column else as_float(1)
-            wanted = [table[f"where_{k}"]] if measures[k].where else []
-            unusable += [ibis.and_(amount.isnull(), *wanted)] if measures[k].column else []
+            amount = number(table[f"value_{k}"]) if values[k].column else as_float(1)
+            wanted = [table[f"where_{k}"]] if values[k].where else []
+            unusable += [ibis.and_(amount.isnull(), *wanted)] if values[k].column else []
             wanted += [] if timeline.as_of else [timeline.is_past(time)]
             columns[amounts[k]] = when(ibis.and_(*wanted), amount) if wanted else amount
 
@@ -75,7 +75,7 @@ def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> Events:
             cases = ((condition, codes[what]) for what, condition in problems.items())
             columns["event_kind"] = ibis.cases(*cases, else_=codes["matched"]).cast("int32")
         branches.append(table.select(**columns))
-    return Events(step("events", ibis.union(*branches)), times, amounts, kinds)
+    return StackedEvents(step("events", ibis.union(*branches)), times, amounts, kinds)
 
 
 def _retyped(time: ir.Column, dtype: types.DataType) -> ir.Column:
@@ -89,13 +89,13 @@ def _period(events: str, timeline: Timeline) -> tuple[dt.datetime | None, dt.dat
     none = dt.timedelta()
     slack = none if experiment.timezone == "UTC" else _SLACK
     starts, ends = [], []
-    for metric in experiment.recipes:
-        exposed = [experiment.instant(experiment.start)] if experiment.start else []
+    for metric in experiment.metrics:
+        exposed = [experiment.start] if experiment.start else []
         if timeline.since and metric.window:
             exposed.append(timeline.since - metric.window)
-        for measure in metric.measures:
-            if measure.events == events:
-                starts.append(max(exposed) - (measure.before or none) - slack if exposed else None)
-                ends.append((measure.window or none) + slack)
+        for value in metric.values:
+            if value.events == events:
+                starts.append(max(exposed) - (value.before or none) - slack if exposed else None)
+                ends.append((value.window or none) + slack)
     start = None if None in starts else min(filter(None, starts))
-    return start, experiment.end and experiment.instant(experiment.end) + max(ends)
+    return start, experiment.end and experiment.end + max(ends)

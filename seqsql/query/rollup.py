@@ -7,15 +7,14 @@ import ibis
 import ibis.expr.types as ir
 
 from seqsql.moments import ALL, COUNTS, MEANS, SPREADS, value_columns
-from seqsql.nodes import numbers, step
+from seqsql.nodes import as_float, numbers, step, when
 from seqsql.query.cells import Cells
-from seqsql.query.columns import as_float, when
 from seqsql.query.units import is_counted
-from seqsql.spec.experiment import Experiment
+from seqsql.spec.resolved import ResolvedExperiment
 
 
-class Part(NamedTuple):
-    """What a row is about. The query carries its position in the list of parts, not its names."""
+class Topic(NamedTuple):
+    """What a row is about. The query carries its position in the list of topics, not its names."""
 
     subject: str | None
     """A metric or an event table."""
@@ -26,17 +25,18 @@ class Part(NamedTuple):
 USED_EVENTS = ("y_events", "x_events")
 """Tallies of the events behind a metric's two values, by the bucket in which they enter it."""
 
-STATUS = Part(None, "status")
-"""Always the last part. A row's number beyond its position is the `Status` of the units that it counts."""
+STATUS = Topic(None, "status")
+"""Always the last topic. A row's number beyond its position is the `Status` of the units that it counts."""
 
 
-def rolled_up(cells: Cells, experiment: Experiment, *, tallies: bool) -> tuple[ir.Table, list[Part]]:
-    """Columns: part, segment (0 for all), segment_value, arm, the values; experiment and bucket if any."""
-    metrics = experiment.recipes
+def rolled_up(cells: Cells, experiment: ResolvedExperiment, *, tallies: bool) -> tuple[ir.Table, list[Topic]]:
+    """Columns: topic, segment (0 for all), segment_value, arm, the values; experiment and bucket if any."""
+    metrics = experiment.metrics
     names = value_columns(
-        paired=any(metric.x for metric in metrics), growing=any(metric.grows for metric in metrics)
+        paired=any(metric.estimator.needs_x for metric in metrics),
+        growing=any(metric.grows for metric in metrics),
     )
-    long, parts = _unpivoted(cells, experiment, names, tallies)
+    long, topics = _unpivoted(cells, experiment, names, tallies)
     keys = [name for name in long.columns if name not in (*names, "changed")]
     means = {name: count for name, count in MEANS.items() if name in names}
 
@@ -66,23 +66,23 @@ def rolled_up(cells: Cells, experiment: Experiment, *, tallies: bool) -> tuple[i
             merged[name] = spread.abs() if left == right else spread
         else:
             merged[name] = rows[name].sum()
-    return step("moments", rows.aggregate(by=keys, **merged)), parts
+    return step("moments", rows.aggregate(by=keys, **merged)), topics
 
 
 def _unpivoted(
-    cells: Cells, experiment: Experiment, names: list[str], tallies: bool
-) -> tuple[ir.Table, list[Part]]:
-    """A row for each cell, part and segment. A cross join keeps this to one reference to the cells."""
-    metrics = experiment.recipes
+    cells: Cells, experiment: ResolvedExperiment, names: list[str], tallies: bool
+) -> tuple[ir.Table, list[Topic]]:
+    """A row for each cell, topic and segment. A cross join keeps this to one reference to the cells."""
+    metrics = experiment.metrics
     counts = _tallies(cells, experiment) if tallies else {}
-    parts = [*(Part(metric.name) for metric in metrics), *counts, STATUS]
-    layout = numbers("part", len(parts)).cross_join(numbers("segment", len(experiment.segments) + 1))
-    layout = step("layout", layout.filter((layout.part < len(metrics)) | (layout.segment == 0)))
+    topics = [*(Topic(metric.name) for metric in metrics), *counts, STATUS]
+    layout = numbers("topic", len(topics)).cross_join(numbers("segment", len(experiment.segments) + 1))
+    layout = step("layout", layout.filter((layout.topic < len(metrics)) | (layout.segment == 0)))
     table = cells.table
-    part, segment = layout.part, layout.segment
+    topic, segment = layout.topic, layout.segment
 
     columns = {"experiment": table.experiment} if experiment.units.experiment else {}
-    columns["part"] = part + _by(part, {len(parts) - 1: table.status}, 0)
+    columns["topic"] = topic + _by(topic, {len(topics) - 1: table.status}, 0)
     columns["segment"] = segment
     segments = {i + 1: table[f"segment_{i}"] for i in range(len(experiment.segments))}
     columns["segment_value"] = _by(segment, segments, ibis.literal(ALL))
@@ -90,10 +90,10 @@ def _unpivoted(
         entering = {metric.name: table[cells.buckets[metric.window]] for metric in metrics if metric.window}
         windows = {
             i: entering[subject]
-            for i, (subject, tally) in enumerate(parts)
+            for i, (subject, tally) in enumerate(topics)
             if subject in entering and tally in (None, *USED_EVENTS)
         }
-        columns["bucket"] = _by(part, windows, table[cells.buckets[None]])
+        columns["bucket"] = _by(topic, windows, table[cells.buckets[None]])
     columns["arm"] = table.arm
     for name in (*names, "changed"):
         values = {i: table[f"m{i}_{name}"] for i in range(len(metrics)) if f"m{i}_{name}" in table.columns}
@@ -102,7 +102,7 @@ def _unpivoted(
         if values:
             # Counts become floats, whose products cannot overflow or turn into decimals.
             columns[name] = (
-                _by(part, values).cast("float64") if name in COUNTS else _by(part, values)
+                _by(topic, values).cast("float64") if name in COUNTS else _by(topic, values)
             ).fill_null(0)
         elif name in names:
             columns[name] = as_float(0)
@@ -115,31 +115,31 @@ def _unpivoted(
     if len(cells.buckets) > 1:
         wanted &= crossed.bucket.notnull()
     if tallies:
-        wanted |= crossed.part >= len(metrics)
+        wanted |= crossed.topic >= len(metrics)
     moved = (crossed.n > 0) | (crossed.changed > 0) if "changed" in columns else crossed.n > 0
-    return crossed.filter(wanted, moved).select(*columns), parts
+    return crossed.filter(wanted, moved).select(*columns), topics
 
 
-def _tallies(cells: Cells, experiment: Experiment) -> dict[Part, ir.Column]:
+def _tallies(cells: Cells, experiment: ResolvedExperiment) -> dict[Topic, ir.Column]:
     table = cells.table
     counted = is_counted(table.status)
     counts = {}
-    for i, metric in enumerate(experiment.recipes):
+    for i, metric in enumerate(experiment.metrics):
         closed = counted
         if metric.window:
             bucket = table[cells.buckets[metric.window]]
-            counts[Part(metric.name, "open_window")] = when(counted & bucket.isnull(), table["size"])
+            counts[Topic(metric.name, "open_window")] = when(counted & bucket.isnull(), table["size"])
             closed = counted & bucket.notnull()
         for tally in (tally for tally in USED_EVENTS if f"m{i}_{tally}" in table.columns):
-            counts[Part(metric.name, tally)] = when(closed, table[f"m{i}_{tally}"])
-        if not all(measure.events for measure in metric.measures):
-            counts[Part(metric.name, "no_value")] = when(closed, table["size"] - table[f"m{i}_n"])
-        if metric.kind == "cuped" and not metric.y.events:
-            counts[Part(metric.name, "no_covariate")] = when(counted, table[f"m{i}_n"] - table[f"m{i}_x_n"])
+            counts[Topic(metric.name, tally)] = when(closed, table[f"m{i}_{tally}"])
+        if not all(value.events for value in metric.values):
+            counts[Topic(metric.name, "no_value")] = when(closed, table["size"] - table[f"m{i}_n"])
+        if metric.estimator.keeps_units_without_x and any(not x.events for x in metric.values[1:]):
+            counts[Topic(metric.name, "no_covariate")] = when(counted, table[f"m{i}_n"] - table[f"m{i}_x_n"])
     for name in table.columns:
         if name.startswith("tally_"):
             _, number, tally = name.split("_", 2)
-            counts[Part(experiment.used_events[int(number) - 1], f"events_{tally}")] = table[name]
+            counts[Topic(experiment.event_tables[int(number) - 1], f"events_{tally}")] = table[name]
     return counts
 
 

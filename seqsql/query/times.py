@@ -9,8 +9,7 @@ import ibis
 import ibis.expr.types as ir
 
 from seqsql.engines.dialect import Dialect
-from seqsql.spec.experiment import Experiment
-from seqsql.spec.metrics import Measure
+from seqsql.spec.resolved import ResolvedExperiment, UnitValue
 
 
 def is_instant(time: ir.Value) -> bool:
@@ -19,7 +18,7 @@ def is_instant(time: ir.Value) -> bool:
 
 @dataclass(frozen=True)
 class Timeline:
-    experiment: Experiment
+    experiment: ResolvedExperiment
     dialect: Dialect
     as_of: dt.datetime | None = None
     """Given by the user: later rows are filtered out."""
@@ -31,10 +30,10 @@ class Timeline:
     """For a run that keeps state: the next run's `since`. It then counts events for that run to check."""
 
     @property
-    def measures(self) -> list[Measure]:
+    def values(self) -> list[UnitValue]:
         """The experiment's, and then those that count their events."""
-        own = self.experiment.measures
-        counts = [measure.count for measure in own if measure.events and self.next_since]
+        own = self.experiment.values
+        counts = [value.count for value in own if value.events and self.next_since]
         return list(dict.fromkeys([*own, *counts]))
 
     @property

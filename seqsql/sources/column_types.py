@@ -1,31 +1,15 @@
 """The column types that a spec declares, in Ibis's words or in SQL's."""
 
 import contextlib
-from typing import Any
 
-import ibis
 import ibis.expr.datatypes as dt
-from ibis.backends.sql import compilers
-from ibis.config import Config
 
-from seqsql.engines import engine_class
+from seqsql.engines import compiler_of, engine_class
 from seqsql.errors import InputError
 from seqsql.text import inert, quoted
 
 _LOCAL_TIMES = ("datetime", "timestamp_ntz", "timestamp without time zone")
 _INSTANTS = ("timestamptz", "timestamp_tz", "timestamp_ltz", "timestamp with time zone")
-
-
-class _SparkOptions(Config):
-    treat_nan_as_null: bool = False
-
-
-def compiler_of(backend: str) -> Any:
-    """Ibis's SQL compiler, which needs no driver."""
-    if ibis.options.pyspark is None and backend in ("pyspark", "databricks"):
-        # The compiler reads this option, which exists only once the driver has been imported.
-        ibis.options.pyspark = _SparkOptions()
-    return getattr(compilers, backend).compiler
 
 
 def declared_type(text: str, home: str | None, place: str) -> dt.DataType:

@@ -11,20 +11,20 @@ import ibis.expr.operations as ops
 import ibis.expr.types as ir
 from ibis.backends.sql import compilers
 
-from seqsql.engines import engine_class
+from seqsql.engines import compiler_of, engine_class
 from seqsql.engines.connect import backend_name, connect
 from seqsql.engines.secrets import expanded
 from seqsql.engines.table_name import TableName
 from seqsql.errors import InputError
 from seqsql.nodes import from_text
 from seqsql.sources import user_sql
-from seqsql.sources.column_types import compiler_of, declared_type
+from seqsql.sources.column_types import declared_type
 from seqsql.sources.connection import backend_of, connect_for
 from seqsql.sources.files import Reader
 from seqsql.sources.live import LiveOpener
 from seqsql.sources.tables import Typed, Wanted
 from seqsql.sources.user_sql import UserSql
-from seqsql.spec.experiment import Experiment
+from seqsql.spec.experiment import Experiment, sources_of
 from seqsql.spec.sources import Source
 from seqsql.text import quoted
 
@@ -34,9 +34,9 @@ Rename = Callable[[TableName], TableName]
 def home_of(experiment: Experiment, connection: Any = None) -> str | None:
     """The engine that the spec was written for, if it says."""
     if connection is None:
-        connection = backend_of(experiment.sources) or experiment.connection
+        connection = backend_of(sources_of(experiment)) or experiment.connection
     if connection is None:
-        return "duckdb" if any(source.file for source in experiment.sources) else None
+        return "duckdb" if any(source.file for source in sources_of(experiment)) else None
     if not isinstance(connection, str | Path):
         return str(getattr(connection, "name", "duckdb"))
     name = backend_name(str(connection))
@@ -99,9 +99,8 @@ class DeclaredOpener(contextlib.ExitStack):
 
     def _check_stands_for_a_table(self, source: Source, key: str) -> None:
         name = _table_name(source).name
-        files = {
-            s.file for s in self.experiment.sources if s.file and _table_name(s).name.lower() == name.lower()
-        }
+        others = (other for other in sources_of(self.experiment) if other.file)
+        files = {other.file for other in others if _table_name(other).name.lower() == name.lower()}
         if len(files) > 1 or not name or re.search(r"[*?\[$]", name):
             raise InputError(
                 f"{key}.file: here a file stands for the table of its name, and {quoted(name)} does not name "
@@ -126,23 +125,17 @@ class DeclaredOpener(contextlib.ExitStack):
         return found.schema, found.place
 
     def parse(self, reader: Reader, columns: Wanted, warnings: list[str]) -> tuple[Typed, dict[str, str]]:
-        live = self._opener(for_files=True)
-        with live.engine.errors():
-            selection = reader.select(columns)
-        warnings += selection.warnings
+        typed, actual = self._opener(for_files=True).parse(reader, columns, warnings)
         if self._reads_files:
-            if not selection.portable:
+            if not reader.portable:
                 raise InputError(
                     f"DuckDB cannot read {reader.place} by itself; save it as UTF-8 CSV or as Parquet"
                 )
-            typed = Typed(from_text(selection.sql, selection.schema), selection.schema, reader.place)
-            return typed, {alias: alias for alias in columns}
+            return typed, actual
         # A column that is read both as text and as something else is not text in a table.
-        types = {name: selection.schema[alias] for alias, (name, _) in columns.items()}
+        types = {name: typed.schema[k] for k, (name, _) in columns.items()}
         types |= {
-            name: selection.schema[k]
-            for k, (name, _) in columns.items()
-            if not selection.schema[k].is_string()
+            name: typed.schema[k] for k, (name, _) in columns.items() if not typed.schema[k].is_string()
         }
         table = self._table(self._file_tables[id(reader)], ibis.schema(types), reader.place)
         return table, {alias: self._fold(name) for alias, (name, _) in columns.items()}
@@ -152,7 +145,7 @@ class DeclaredOpener(contextlib.ExitStack):
         if not (rename := self.rename):
             return sql
         # dbt puts quotes around names, except on Snowflake.
-        fold = str if self._target == "snowflake" else self.target.fold
+        fold = str if self.target.UPPER_CASE else self.target.fold
         return sql.renamed(lambda name: rename(name).sql(self.dialect), fold)
 
     @property
@@ -178,13 +171,10 @@ class DeclaredOpener(contextlib.ExitStack):
         return Typed(table, schema, place, stored.name)
 
     def _fold(self, name: str) -> str:
-        """Snowflake stores a plain lower-case name in upper case."""
         plain = name.isascii() and name.isidentifier() and name.islower()
-        return name.upper() if self._target == "snowflake" and plain else name
+        return name.upper() if self.target.UPPER_CASE and plain else name
 
 
 def _table_name(source: Source) -> TableName:
     """Outside DuckDB, a file stands for a table of the same name."""
-    return (
-        TableName(Path(source.file).name.partition(".")[0]) if source.file else TableName.parse(source.table)
-    )
+    return TableName(Path(source.file).name.split(".")[0]) if source.file else TableName.parse(source.table)

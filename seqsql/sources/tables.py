@@ -1,7 +1,7 @@
 """An experiment's sources as Ibis tables whose columns have generated names and checked types.
 
 The units have arm, and where the spec names them id, time, experiment and segment_i. Events have id and time.
-Measure k of the experiment reads value_k and where_k of its table.
+Value k of the experiment reads value_k and where_k of its table.
 """
 
 from collections.abc import Iterator, Mapping
@@ -19,7 +19,7 @@ from seqsql.nodes import STEP_PREFIX, pick
 from seqsql.sources import user_sql
 from seqsql.sources.files import Reader, Role
 from seqsql.sources.user_sql import Span, UserSql
-from seqsql.spec.experiment import Experiment
+from seqsql.spec.experiment import Experiment, resolved
 from seqsql.spec.sources import Source
 from seqsql.text import find, listed, quoted, resolve
 
@@ -80,7 +80,7 @@ def bind(experiment: Experiment, opener: Opener) -> Tables:
     wanted = {alias: (name, role) for alias, (name, role) in named.items() if name}
     unit_table = _table(experiment, None, wanted, opener, warnings)
     events = {}
-    for name in experiment.used_events:
+    for name in resolved(experiment).event_tables:
         source = experiment.events[name]
         events[name] = _table(
             experiment, name, {"id": (source.id, "id"), "time": (source.time, "time")}, opener, warnings
@@ -90,11 +90,8 @@ def bind(experiment: Experiment, opener: Opener) -> Tables:
                 f"Events {quoted(name)} have a date but no time, so those on the day of a unit's exposure "
                 "are not counted unless it was at midnight."
             )
-    id_type = (
-        _id_type({"units": unit_table, **{f"events {quoted(k)}": v for k, v in events.items()}}, warnings)
-        if units.id
-        else None
-    )
+    by_name = {"units": unit_table, **{f"events {quoted(name)}": table for name, table in events.items()}}
+    id_type = _id_type(by_name, warnings) if units.id else None
     return Tables(unit_table, events, id_type, tuple(dict.fromkeys(warnings)))
 
 
@@ -106,14 +103,14 @@ def _table(
     wanted, conditions = dict(keys), {}
     if source.where:
         conditions["where"] = opener.condition(source.where, f"{key}.where")
-    for metric in experiment.recipes:
-        for measure in (measure for measure in metric.measures if measure.events == events):
-            k = experiment.measures.index(measure)
-            if measure.column:
-                wanted[f"value_{k}"] = (measure.column, "number")
-            if measure.where:
-                conditions[f"where_{k}"] = opener.condition(measure.where, f"metrics.{metric.name}.where")
-
+    plain = resolved(experiment)
+    for metric in plain.metrics:
+        for value in (value for value in metric.values if value.events == events):
+            k = plain.values.index(value)
+            if value.column:
+                wanted[f"value_{k}"] = (value.column, "number")
+            if value.where:
+                conditions[f"where_{k}"] = opener.condition(value.where, f"metrics.{metric.name}.where")
     return typed_columns(opener.open(source, key), wanted, conditions, opener, warnings)
 
 

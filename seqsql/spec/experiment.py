@@ -1,7 +1,6 @@
 """The experiment: what flags, keyword arguments and YAML all build."""
 
 import datetime as dt
-import zoneinfo
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -11,8 +10,9 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 from seqsql.errors import InputError
 from seqsql.moments import ALL
 from seqsql.spec.base import Request, refuse
-from seqsql.spec.metrics import Measure, Metric, Recipe, recipe
-from seqsql.spec.settings import Settings
+from seqsql.spec.metrics import Metric, resolved_metric
+from seqsql.spec.resolved import ResolvedExperiment, UnitColumns, instant
+from seqsql.spec.settings import Settings, rules_of
 from seqsql.spec.sources import Events, Source, Units
 from seqsql.spec.values import Duration, Name, Names, Time, Zone
 
@@ -68,45 +68,39 @@ class Experiment(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for metric in self.recipes:
-            if metric.kind != "mean" and self.method == "ipw":
+        experiment = resolved(self)
+        for metric in experiment.metrics:
+            if metric.estimator.needs_x and self.method == "ipw":
                 refuse("ratio and CUPED metrics need method: centered", "metrics", metric.name)
         for key in ("id", "time"):
-            if self.used_events and not getattr(self.units, key):
+            if experiment.event_tables and not getattr(self.units, key):
                 refuse("is required to match events to units", "units", key)
         for key in ("start", "end"):
             if getattr(self, key) and not self.units.time:
                 refuse("needs a time column in units", key)
-        if self.start and self.end and self.instant(self.start) >= self.instant(self.end):
+        if experiment.start and experiment.end and experiment.start >= experiment.end:
             refuse("should be after start", "end")
         if ALL in self.segments:
             refuse(f"{ALL} is reserved for the whole population", "segments")
         return self
 
-    @property
-    def recipes(self) -> list[Recipe]:
-        return [recipe(name, self.metrics, self.events) for name in self.metrics]
 
-    @property
-    def measures(self) -> list[Measure]:
-        return list(dict.fromkeys(measure for metric in self.recipes for measure in metric.measures))
+def resolved(spec: Experiment) -> ResolvedExperiment:
+    units = UnitColumns(*(getattr(spec.units, key) for key in UnitColumns._fields))
+    metrics = tuple(resolved_metric(name, spec.metrics, spec.events) for name in spec.metrics)
+    start, end = (time and instant(time, spec.timezone) for time in (spec.start, spec.end))
+    same = {
+        key: getattr(spec, key) for key in ("name", "segments", "max_segment_values", "bucket", "timezone")
+    }
+    return ResolvedExperiment(
+        units=units, metrics=metrics, start=start, end=end, rules=rules_of(spec), **same
+    )
 
-    @property
-    def used_events(self) -> list[str]:
-        return list(dict.fromkeys(metric.events for metric in self.metrics.values() if metric.events))
 
-    @property
-    def sources(self) -> list[Source]:
-        return [self.units, *(self.events[name] for name in self.used_events)]
-
-    def instant(self, time: dt.datetime) -> dt.datetime:
-        """`time` with a zone. A local time is not converted, as the clocks may skip it, even at midnight."""
-        return (
-            time.astimezone(dt.UTC) if time.tzinfo else time.replace(tzinfo=zoneinfo.ZoneInfo(self.timezone))
-        )
-
-    def local(self, instant: dt.datetime) -> dt.datetime:
-        return instant.astimezone(zoneinfo.ZoneInfo(self.timezone)).replace(tzinfo=None)
+def sources_of(spec: Experiment) -> list[Source]:
+    """The units, and the event tables that a metric uses."""
+    used = dict.fromkeys(metric.events for metric in spec.metrics.values() if metric.events)
+    return [spec.units, *(spec.events[name] for name in used)]
 
 
 class _AsOf(Request):
@@ -120,4 +114,4 @@ def as_of_instant(experiment: Experiment, as_of: str | dt.date | None) -> dt.dat
     time = _AsOf.of(as_of=as_of).as_of
     if not experiment.units.time:
         raise InputError("as_of needs a time column in the units")
-    return experiment.instant(time)
+    return instant(time, experiment.timezone)

@@ -1,15 +1,29 @@
-"""Metrics as users define them, and the per-unit values that they come down to."""
+"""Metrics as users define them, and what they resolve to."""
 
 import datetime as dt
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
-from typing import Literal, Self
+from dataclasses import replace
+from typing import Annotated, Literal, Self
 
-from pydantic import field_validator, model_validator
+from pydantic import PlainValidator, WithJsonSchema, field_validator, model_validator
 
+from seqsql.metrics.aggregates import AGGREGATES
+from seqsql.metrics.estimators import ESTIMATORS
 from seqsql.spec.base import Record, refuse
-from seqsql.spec.values import AmountValue, Cap, CapValue, Duration, Name, duration
+from seqsql.spec.resolved import ResolvedMetric, UnitValue
+from seqsql.spec.values import AmountValue, CapValue, Duration, Name, duration
 from seqsql.text import quoted, suggestion
+
+
+def _aggregate(name: object) -> object:
+    if not isinstance(name, str) or name not in AGGREGATES:
+        refuse(f"cannot be {quoted(name)}; {suggestion(str(name), AGGREGATES)}")
+    return name
+
+
+AggregateName = Annotated[
+    str, PlainValidator(_aggregate), WithJsonSchema({"enum": [*AGGREGATES], "type": "string"})
+]
 
 
 class Metric(Record):
@@ -21,7 +35,7 @@ class Metric(Record):
     """A NULL column value leaves the unit out of this metric (`drop`, the default) or counts as 0."""
     events: Name | None = None
     """One of the spec's event tables."""
-    aggregate: Literal["any", "count", "sum"] | None = None
+    aggregate: AggregateName | None = None
     """What to make of a unit's events."""
     where: str | None = None
     """A SQL condition that this metric's events must meet."""
@@ -51,7 +65,10 @@ class Metric(Record):
             kind, needs, takes = "a ratio", {"numerator", "denominator"}, set()
         elif self.events:
             kind = f"aggregate: {self.aggregate}" if self.aggregate else "an event metric"
-            needs = {"events", "aggregate", "column"} if self.aggregate == "sum" else {"events", "aggregate"}
+            needs = {"events", "aggregate"}
+            if aggregate := AGGREGATES.get(self.aggregate or ""):
+                needs |= {"column"} if aggregate.needs_column else set()
+                needs |= set() if aggregate.can_grow else {"window"}
             takes = {"where", "window", "cap", "cuped"}
         elif self.column:
             kind, needs, takes = (
@@ -70,92 +87,41 @@ class Metric(Record):
         return self
 
 
-@dataclass(frozen=True)
-class Measure:
-    """One number per unit."""
-
-    column: str | None
-    events: str | None = None
-    aggregate: str | None = None
-    where: str | None = None
-    window: dt.timedelta | None = None
-    before: dt.timedelta | None = None
-    """Set for a covariate, whose events are those of this period before exposure."""
-    cap: Cap | None = None
-    null_is_zero: bool = False
-
-    @property
-    def grows(self) -> bool:
-        return bool(self.events) and not self.window and not self.before
-
-    @property
-    def count(self) -> "Measure":
-        """The number of the table's events in the same period."""
-        return Measure(None, self.events, "count", window=self.window, before=self.before)
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """A metric as one measure y or, for a ratio or CUPED, two."""
-
-    name: str
-    kind: Literal["mean", "ratio", "cuped"]
-    y: Measure
-    x: Measure | None = None
-
-    @property
-    def measures(self) -> tuple[Measure, ...]:
-        return (self.y, self.x) if self.x else (self.y,)
-
-    @property
-    def grows(self) -> bool:
-        return any(measure.grows for measure in self.measures)
-
-    @property
-    def window(self) -> dt.timedelta | None:
-        """How long after exposure a unit enters: when its last window closes."""
-        return max((measure.window for measure in self.measures if measure.window), default=None)
-
-
-def recipe(name: str, metrics: Mapping[str, Metric], events: Collection[str]) -> Recipe:
-    """Resolve what a metric refers to, or refuse it."""
+def resolved_metric(name: str, metrics: Mapping[str, Metric], events: Collection[str]) -> ResolvedMetric:
+    """Look up what a metric refers to, or refuse it."""
     metric = metrics[name]
     if metric.events and metric.events not in events:
         problem = f"no event table {quoted(metric.events)} in events; {suggestion(metric.events, events)}"
         refuse(problem, "metrics", name, "events")
-    if metric.numerator and metric.denominator:
-        y = _ratio_part(name, "numerator", metric.numerator, metrics)
-        x = _ratio_part(name, "denominator", metric.denominator, metrics)
-        ratio = Recipe(name, "ratio", y, x)
-        if ratio.grows and ratio.window:
+    estimator, values = "mean", [_unit_value(metric)]
+    if metric.numerator:
+        estimator, values = "ratio", [_of_ratio(name, key, metrics) for key in ("numerator", "denominator")]
+        if any(value.grows for value in values) and any(value.window for value in values):
             refuse(
                 "mixes a metric that has a window with one that grows; give both a window", "metrics", name
             )
-        return ratio
-    y = _measure(metric)
-    if not metric.cuped:
-        return Recipe(name, "mean", y)
-    x = replace(y, window=None, before=duration(metric.cuped)) if metric.events else Measure(metric.cuped)
-    if x.column == y.column and not metric.events:
-        refuse("should be a column measured before exposure, not the metric itself", "metrics", name, "cuped")
-    return Recipe(name, "cuped", y, x)
+    elif metric.cuped and metric.events:
+        estimator, values = "cuped", [*values, replace(values[0], window=None, before=duration(metric.cuped))]
+    elif metric.cuped:
+        if metric.cuped == metric.column:
+            refuse(
+                "should be a column measured before exposure, not the metric itself", "metrics", name, "cuped"
+            )
+        estimator, values = "cuped", [*values, UnitValue(metric.cuped)]
+    return ResolvedMetric(name, ESTIMATORS[estimator], tuple(values), metric.better == "lower", metric.margin)
 
 
-def _ratio_part(name: str, key: str, part: str, metrics: Mapping[str, Metric]) -> Measure:
+def _of_ratio(name: str, key: str, metrics: Mapping[str, Metric]) -> UnitValue:
+    wanted = getattr(metrics[name], key)
     choices = [other for other, metric in metrics.items() if not metric.numerator]
-    if part not in choices:
-        problem = "is a ratio itself" if part in metrics else "is not a metric of this spec"
-        refuse(f"{quoted(part)} {problem}; {suggestion(part, choices)}", "metrics", name, key)
-    return _measure(metrics[part])
+    if wanted not in choices:
+        problem = "is a ratio itself" if wanted in metrics else "is not a metric of this spec"
+        refuse(f"{quoted(wanted)} {problem}; {suggestion(wanted, choices)}", "metrics", name, key)
+    return _unit_value(metrics[wanted])
 
 
-def _measure(metric: Metric) -> Measure:
-    return Measure(
-        metric.column,
-        metric.events,
-        metric.aggregate,
-        metric.where,
-        metric.window,
-        cap=metric.cap,
-        null_is_zero=metric.missing == "zero",
+def _unit_value(metric: Metric) -> UnitValue:
+    aggregate, zero = AGGREGATES.get(metric.aggregate or ""), metric.missing == "zero"
+    return UnitValue(
+        metric.column, metric.events, aggregate, metric.where, metric.window, None, metric.cap, zero
     )

@@ -5,6 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from seqsql.spec.base import Request, refuse
+from seqsql.spec.resolved import Rules
 from seqsql.spec.values import Label, Split
 from seqsql.text import quoted, suggestion
 
@@ -56,3 +57,7 @@ class Settings(Statistics):
         if self.arms and self.control not in self.arms:
             refuse(f"{quoted(self.control)} is not in arms; {suggestion(self.control, self.arms)}", "control")
         return self
+
+
+def rules_of(settings: Settings) -> Rules:
+    return Rules(**{key: getattr(settings, key) for key in Settings.model_fields})

@@ -21,7 +21,7 @@ MOST_UNITS = 1e15
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PlannedTest:
     baseline: float
     effect: float
     sd: float | None

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from seqsql.query.fetch import summed
+
 Counts = dict[tuple[Any, ...], int]
 
 
@@ -19,8 +21,7 @@ class Change(NamedTuple):
 
 
 def totals(rows: pa.Table, *keys: str) -> Counts:
-    summed = rows.group_by(keys).aggregate([("n", "sum")]).to_pylist()
-    return {tuple(row[key] for key in keys): round(row["n_sum"] or 0) for row in summed}
+    return {tuple(row[key] for key in keys): round(row["n"] or 0) for row in summed(rows, *keys).to_pylist()}
 
 
 def shortfalls(before: Counts, now: Counts) -> dict[tuple[Any, ...], Change]:

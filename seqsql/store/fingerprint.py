@@ -1,6 +1,5 @@
 """Whether stored moments are still those of the spec."""
 
-import dataclasses
 import datetime as dt
 import hashlib
 import json
@@ -9,14 +8,17 @@ from typing import Any
 import ibis
 import ibis.expr.types as ir
 
+from seqsql.metrics.aggregates import Aggregate
 from seqsql.sources.live import expanded_path, is_in_process
-from seqsql.spec.experiment import Experiment
+from seqsql.spec.experiment import Experiment, resolved, sources_of
 
 
 def fingerprint(experiment: Experiment) -> str:
     """Of all that moments depend on. Alpha and the like only affect the finalizer, which always runs anew."""
 
     def plain(value: Any) -> Any:
+        if isinstance(value, Aggregate):
+            return value.name
         if isinstance(value, ir.Table) and not is_in_process(value):
             return str(ibis.to_sql(value))
         return str(value) if isinstance(value, dt.datetime | dt.timedelta) else type(value).__name__
@@ -31,10 +33,11 @@ def fingerprint(experiment: Experiment) -> str:
                 dict(source)
                 | {"columns": None, "file": source.file and expanded_path(source.file, experiment._folder)}
             )
-            for source in experiment.sources
+            for source in sources_of(experiment)
         ],
         "metrics": {
-            m.name: [m.kind, *(stated(dataclasses.asdict(x)) for x in m.measures)] for m in experiment.recipes
+            metric.name: [metric.estimator.name, *(stated(vars(value)) for value in metric.values)]
+            for metric in resolved(experiment).metrics
         },
         "arms": sorted(experiment.arms or ()),
         **{

@@ -10,7 +10,7 @@ from seqsql.engines.table_name import TableName
 from seqsql.errors import InputError
 from seqsql.moments import KEYS
 from seqsql.result_columns import DESCRIPTIONS
-from seqsql.spec.experiment import Experiment
+from seqsql.spec.resolved import ResolvedExperiment
 from seqsql.store.destination import Destination
 from seqsql.text import counted, listed, quoted
 
@@ -23,7 +23,7 @@ def comparing(rows: pa.Table) -> pa.Table:
 
 
 class ResultTable(Destination):
-    def __init__(self, engine: Engine, name: TableName, experiment: Experiment) -> None:
+    def __init__(self, engine: Engine, name: TableName, experiment: ResolvedExperiment) -> None:
         super().__init__(engine, name, DESCRIPTIONS, "a seqsql result")
         self._experiment = experiment
         self._hourly = experiment.bucket == "hour" and experiment.units.time is not None
@@ -53,8 +53,9 @@ class ResultTable(Destination):
                 "compare two arms, and this run does not."
             )
 
+        known = {metric.name for metric in spec.metrics}
         pairs = {(row["experiment"], row["metric"]) for row in held}
-        unknown = {(name, metric) for name, metric in pairs if name in ours and metric not in spec.metrics}
+        unknown = {(name, metric) for name, metric in pairs if name in ours and metric not in known}
         doubled = {row["experiment"] for row in held if row["copies"] > 1} - ours
         if kept := (unknown & set(of_other_specs)) | {pair for pair in pairs if pair[0] in doubled}:
             rows = pa.concat_tables([rows, self._once_each(kept, rows.schema)])

@@ -13,11 +13,12 @@ import pyarrow.compute as pc
 from seqsql.engines.base import Engine
 from seqsql.engines.table_name import TableName
 from seqsql.moments import ALL
-from seqsql.query.fetch import Aggregates
+from seqsql.query.fetch import Fetched, summed
 from seqsql.query.rollup import USED_EVENTS
 from seqsql.query.times import Timeline
 from seqsql.query.units import UNIT_TALLIES
 from seqsql.spec.experiment import Experiment
+from seqsql.spec.resolved import ResolvedExperiment, instant
 from seqsql.store.changes import Change, gains, shortfalls, totals
 from seqsql.store.fingerprint import fingerprint
 from seqsql.store.results import comparing
@@ -37,10 +38,12 @@ _GONE = "gone"
 class State:
     """Reads what the last run stored, says from when to recompute, and joins the two."""
 
-    def __init__(self, engine: Engine, results: TableName, timeline: Timeline, *, full_refresh: bool) -> None:
+    def __init__(
+        self, engine: Engine, results: TableName, spec: Experiment, timeline: Timeline, *, full_refresh: bool
+    ) -> None:
         experiment = self._experiment = timeline.experiment
         self.table = StateTable(engine, results, experiment.name)
-        self._fingerprint = fingerprint(experiment)
+        self._fingerprint, self._lookback = fingerprint(spec), spec.lookback
         # An `as_of` in the future has not seen the data that is still to come.
         self._now = min(filter(None, (timeline.as_of, timeline.now)))
         self._warnings: list[str] = []
@@ -66,7 +69,7 @@ class State:
         self._warnings.append(f"{reason}, so everything was rebuilt.")
         return ROWS.empty_table()
 
-    def must_rebuild(self, fresh: Aggregates) -> bool:
+    def must_rebuild(self, fresh: Fetched) -> bool:
         """Whether `fresh` shows that final buckets lack much. If so, `timeline` now reads everything."""
         if self.timeline.since is None:
             return False
@@ -85,7 +88,7 @@ class State:
         self._stored, self.timeline = ROWS.empty_table(), replace(self.timeline, since=None)
         return True
 
-    def completed(self, fresh: Aggregates) -> tuple[Aggregates, pa.Table]:
+    def completed(self, fresh: Fetched) -> tuple[Fetched, pa.Table]:
         """Stored rows before `since` and fresh ones from there on: those to report, and those to store."""
         moments, tallies = as_rows(fresh.moments, self._now), as_rows(fresh.tallies, self._now)
         seen, settling = self._seen(moments, tallies), self._settling(tallies)
@@ -108,7 +111,7 @@ class State:
             to_report = to_report if self._experiment.units.id else to_store
         header = as_rows(pa.table({"tally": ["run"]}), final)
         to_report = to_report.append_column("subject", to_report["metric"])
-        reported = Aggregates(
+        reported = Fetched(
             _like(moments, fresh.moments), _like(to_report, fresh.tallies), (*self._warnings, *fresh.warnings)
         )
         return reported, pa.concat_tables([header, moments, to_store, marks])
@@ -156,18 +159,14 @@ class State:
         units = pa.concat_tables([moments.filter(pc.field("segment") == ALL), tallies.filter(_IS_UNIT)])
         units = units.drop_columns("tally").append_column("tally", pa.repeat("seen_units", len(units)))
         rows = pa.concat_tables([units.select(ROWS.names), tallies.filter(_TALLY.isin(USED_EVENTS))])
-        rows = rows.filter(_BUCKET.is_valid()).group_by([*keys, "tally"]).aggregate([("n", "sum")])
-        rows = rows.rename_columns([name.removesuffix("_sum") for name in rows.column_names])
+        rows = summed(rows.filter(_BUCKET.is_valid()), *keys, "tally")
         return pa.concat_tables(as_rows(table, self._now) for table in (pa.table({"tally": ["seen"]}), rows))
 
     def _settling(self, tallies: pa.Table) -> pa.Table:
         """With a row that has no table, so that a count of none can be told from no count."""
         if not self.timeline.next_since:
             return ROWS.empty_table()
-        rows = (
-            tallies.filter(_TALLY == _SETTLING).group_by(["experiment", "metric"]).aggregate([("n", "sum")])
-        )
-        rows = rows.rename_columns([name.removesuffix("_sum") for name in rows.column_names])
+        rows = summed(tallies.filter(_TALLY == _SETTLING), "experiment", "metric")
         rows = pa.concat_tables([rows, pa.Table.from_pylist([{}], rows.schema)])
         return as_rows(rows.append_column("tally", pa.repeat(_SETTLING, len(rows))), self.timeline.next_since)
 
@@ -194,7 +193,7 @@ class State:
         return list(gains(before, now).values()), list(gains(now, before).values())
 
     def _warn_of_final_buckets(self, tallies: pa.Table) -> None:
-        if growing := [metric.name for metric in self._experiment.recipes if metric.grows]:
+        if growing := [metric.name for metric in self._experiment.metrics if metric.grows]:
             self._warnings.append(
                 f"Recomputed from the start, as a metric without a window cannot be incremental: "
                 f"{listed(growing)}."
@@ -229,7 +228,7 @@ class State:
         """The metrics with final buckets. With ids, a column is recomputed in full at no further cost."""
         experiment = self._experiment
         return pa.array(
-            [m.name for m in experiment.recipes if m.window or not experiment.units.id], pa.string()
+            [m.name for m in experiment.metrics if m.window or not experiment.units.id], pa.string()
         )
 
     @property
@@ -244,9 +243,9 @@ class State:
             return _BUCKET.is_valid()
         return self._is_before(_bucket_start(self._now, self._experiment))
 
-    def _is_before(self, instant: dt.datetime) -> pc.Expression:
+    def _is_before(self, time: dt.datetime) -> pc.Expression:
         return _BUCKET.is_valid() & (
-            pc.field("bucket") < pa.scalar(self._experiment.local(instant), pa.timestamp("us"))
+            pc.field("bucket") < pa.scalar(self._experiment.local(time), pa.timestamp("us"))
         )
 
     def _time_of(self, tally: str) -> dt.datetime | None:
@@ -254,9 +253,7 @@ class State:
         return dt.datetime.fromisoformat(times[0].as_py()) if len(times) else None
 
     def _since(self, last: dt.datetime) -> dt.datetime:
-        return _bucket_start(
-            min(last, self._now).astimezone(dt.UTC) - self._experiment.lookback, self._experiment
-        )
+        return _bucket_start(min(last, self._now).astimezone(dt.UTC) - self._lookback, self._experiment)
 
 
 def _shortfall_warning(short: dict[tuple, Change], is_large: bool) -> str:
@@ -291,10 +288,10 @@ def _like(rows: pa.Table, model: pa.Table) -> pa.Table:
     return rows.select(model.column_names).cast(model.schema)
 
 
-def _bucket_start(instant: dt.datetime, experiment: Experiment) -> dt.datetime:
+def _bucket_start(time: dt.datetime, experiment: ResolvedExperiment) -> dt.datetime:
     """An hour that the clocks repeat is one bucket, which starts the first time."""
-    local = experiment.local(instant).replace(minute=0, second=0, microsecond=0, fold=0)
+    local = experiment.local(time).replace(minute=0, second=0, microsecond=0, fold=0)
     if experiment.bucket != "hour":
         days = {"day": 0, "week": local.weekday(), "month": local.day - 1}[experiment.bucket]
         local = local.replace(hour=0) - dt.timedelta(days=days)
-    return experiment.instant(local)
+    return instant(local, experiment.timezone)

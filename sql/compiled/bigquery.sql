@@ -2,14 +2,10 @@ WITH `sq_rows` AS (
   /* The rows of the units table. Status 1 to 4 counts; a higher one is a reason to leave a row out. */
   SELECT
     CASE
-      WHEN NULLIF(TRIM(CAST(`arm` AS STRING), ' '), '') IS NULL
-      THEN 5
-      WHEN `id` IS NULL
-      THEN 6
-      WHEN `time` IS NULL
-      THEN 7
-      WHEN NOT (`time` < DATETIME(CURRENT_TIMESTAMP(), 'UTC'))
-      THEN 9
+      WHEN NULLIF(TRIM(CAST(`arm` AS STRING), ' '), '') IS NULL THEN 5
+      WHEN `id` IS NULL THEN 6
+      WHEN `time` IS NULL THEN 7
+      WHEN NOT (`time` < DATETIME(CURRENT_TIMESTAMP(), 'UTC')) THEN 9
       ELSE 1
     END AS `status`,
     NULLIF(TRIM(CAST(`arm` AS STRING), ' '), '') AS `arm`,
@@ -25,50 +21,46 @@ WITH `sq_rows` AS (
   ) AS `t1`
   WHERE
     (`time` >= CAST('2025-02-03 00:00:00' AS DATETIME)) OR (`time` IS NULL)
-), `sq_ordered` AS (
+), `sq_instants` AS (
+  /* A unit's rows at one instant take the smallest value. A tie between arms is left out. */
   SELECT
-    `status`, `arm`, `segment_0`, `id`, `time`,
-    COUNT(*) OVER (PARTITION BY `id`, `status` ORDER BY `time` ASC ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING) AS `size`,
-    MIN(`arm`) OVER (PARTITION BY `id`, `status` ORDER BY `time` ASC ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING) <> MAX(`arm`) OVER (PARTITION BY `id`, `status` ORDER BY `time` ASC ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING) AS `several_arms`,
-    MIN(`time`) OVER (PARTITION BY `id`, `status` ORDER BY `time` ASC ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING) AS `first_time`
-  FROM `sq_rows`
-), `sq_first_rows` AS (
-  /* Each unit's first exposure. Ties take the smallest value; a tie between arms is left out. */
-  SELECT
-    `id`, `status`, `time`, `size`, `several_arms`,
+    `id`, `status`,
+    CASE WHEN `id` IS NOT NULL THEN `time` END AS `time`,
+    COUNT(*) AS `size`,
     MIN(`arm`) AS `arm`,
-    MAX(`arm`) AS `arm_last`,
     MIN(`segment_0`) AS `segment_0`,
+    MAX(`arm`) AS `arm_last`,
     MAX(`segment_0`) AS `segment_0_last`
-  FROM (
-    SELECT
-      *
-    FROM `sq_ordered`
-    WHERE
-      (`time` = `first_time`) OR (`first_time` IS NULL)
-  ) AS `t1`
+  FROM `sq_rows` AS `t0`
   GROUP BY
-    1, 2, 3, 4, 5
+    1, 2, 3
+), `sq_first_rows` AS (
+  SELECT
+    `id`, `status`, `time`,
+    SUM(`size`) OVER (PARTITION BY `id`, `status` ORDER BY `time` ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) AS `size`,
+    `arm`, `segment_0`, `arm_last`, `segment_0_last`,
+    ROW_NUMBER() OVER (PARTITION BY `id`, `status` ORDER BY `time` ASC) - 1 AS `position`,
+    MIN(`arm`) OVER (PARTITION BY `id`, `status` ORDER BY `time` ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) <> MAX(`arm_last`) OVER (PARTITION BY `id`, `status` ORDER BY `time` ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) AS `several_arms`
+  FROM `sq_instants` AS `t0`
 ), `sq_units` AS (
+  /* Each unit's first exposure. */
   SELECT
     `arm`, `segment_0`, `id`, `time`,
     IF(
       `status` = 1,
       CASE
-        WHEN `arm` <> `arm_last`
-        THEN 10
-        WHEN (`segment_0` <> `segment_0_last`) AND `several_arms`
-        THEN 4
-        WHEN `several_arms`
-        THEN 2
-        WHEN `segment_0` <> `segment_0_last`
-        THEN 3
+        WHEN `arm` <> `arm_last` THEN 10
+        WHEN (`segment_0` <> `segment_0_last`) AND `several_arms` THEN 4
+        WHEN `several_arms` THEN 2
+        WHEN `segment_0` <> `segment_0_last` THEN 3
         ELSE 1
       END,
       `status`
     ) AS `status`,
     IF(`status` = 1, 1, `size`) AS `size`
-  FROM `sq_first_rows`
+  FROM `sq_first_rows` AS `t0`
+  WHERE
+    `position` = 0
 ), `sq_events` AS (
   /* The event tables, with what each row adds to a unit's values. */
   SELECT
@@ -95,29 +87,28 @@ WITH `sq_rows` AS (
     CASE WHEN `status` BETWEEN 1 AND 4 THEN `id` END AS `key`,
     `time` AS `opens_0`,
     DATETIME_ADD(`time`, INTERVAL 604800 SECOND) AS `closes_0`
-  FROM `sq_units`
+  FROM `sq_units` AS `t0`
 ), `sq_attributed` AS (
   SELECT
     `t2`.`arm`, `t2`.`segment_0`, `t2`.`id`, `t2`.`time`, `t2`.`status`, `t2`.`size`, `t2`.`key`,
-    `t2`.`opens_0`, `t2`.`closes_0`, `t3`.`event_id`, `t3`.`event_local`, `t3`.`amount_0`,
-    `t3`.`amount_1`
+    `t2`.`opens_0`, `t2`.`closes_0`, `t3`.`event_id`, `t3`.`event_local`, `t3`.`amount_0`, `t3`.`amount_1`
   FROM `sq_windows` AS `t2`
   LEFT OUTER JOIN `sq_events` AS `t3`
     ON `t2`.`key` = `t3`.`event_id`
 ), `sq_unit_totals` AS (
   SELECT
     `arm`, `segment_0`, `id`, `time`, `status`, `size`,
-    COALESCE(SUM(CASE WHEN (`event_local` >= `opens_0`) AND (`event_local` < `closes_0`) THEN `amount_0` END), 0.0) AS `value_0`,
-    COALESCE(SUM(CASE WHEN (`event_local` >= `opens_0`) AND (`event_local` < `closes_0`) THEN `amount_1` END), 0.0) AS `value_1`
-  FROM `sq_attributed`
+    SUM(CASE WHEN (`event_local` >= `opens_0`) AND (`event_local` < `closes_0`) THEN `amount_0` END) AS `value_0`,
+    SUM(CASE WHEN (`event_local` >= `opens_0`) AND (`event_local` < `closes_0`) THEN `amount_1` END) AS `value_1`
+  FROM `sq_attributed` AS `t0`
   GROUP BY
     1, 2, 3, 4, 5, 6
 ), `sq_unit_values` AS (
   SELECT
     `arm`, `segment_0`, `id`, `time`, `status`, `size`,
-    CAST(CAST(`value_0` > 0 AS INT64) AS FLOAT64) AS `value_0`,
-    CASE WHEN `value_1` > 500.0 THEN 500.0 ELSE `value_1` END AS `value_1`
-  FROM `sq_unit_totals`
+    CAST(CAST(COALESCE(`value_0`, 0.0) > 0 AS INT64) AS FLOAT64) AS `value_0`,
+    CASE WHEN COALESCE(`value_1`, 0.0) > 500.0 THEN 500.0 ELSE COALESCE(`value_1`, 0.0) END AS `value_1`
+  FROM `sq_unit_totals` AS `t0`
 ), `sq_cells` AS (
   /* The one GROUP BY over units: by arm, bucket and all segment columns. m0 is the first metric. */
   SELECT
@@ -140,7 +131,7 @@ WITH `sq_rows` AS (
       NULLIF(COUNT(`value_1`), 0)
     ) AS `m1_mean`,
     CASE WHEN MIN(`value_1`) = MAX(`value_1`) THEN 0 ELSE VAR_POP(`value_1`) END AS `m1_variance`
-  FROM `sq_unit_values`
+  FROM `sq_unit_values` AS `t0`
   GROUP BY
     1, 2, 3, 4, 5
 ), `sq_labelled_cells` AS (
@@ -153,17 +144,17 @@ WITH `sq_rows` AS (
     `arm`,
     COALESCE(`segment_0`, '(missing)') AS `segment_0`,
     `bucket_0`, `bucket_1`, `size`, `m0_n`, `m0_mean`, `m0_variance`, `m1_n`, `m1_mean`, `m1_variance`
-  FROM `sq_cells`
+  FROM `sq_cells` AS `t0`
 ), `sq_layout` AS (
-  /* Every pair of a part (a metric, or last the count of units) and a segment (0 is everyone). */
+  /* Every pair of a topic (a metric, or last the count of units) and a segment (0 is everyone). */
   SELECT
     *
   FROM (
     SELECT
-      `t2`.`part`, `t3`.`segment`
+      `t2`.`topic`, `t3`.`segment`
     FROM (
       SELECT
-        0 AS `part` UNION ALL SELECT 1 UNION ALL SELECT 2
+        0 AS `topic` UNION ALL SELECT 1 UNION ALL SELECT 2
     ) AS `t2`
     CROSS JOIN (
       SELECT
@@ -171,78 +162,78 @@ WITH `sq_rows` AS (
     ) AS `t3`
   ) AS `t4`
   WHERE
-    (`part` < 2) OR (`segment` = 0)
+    (`t4`.`topic` < 2) OR (`t4`.`segment` = 0)
 ), `sq_crossed` AS (
-  /* A row for each cell, part and segment. */
+  /* A row for each cell, topic and segment. */
   SELECT
     `t2`.`status` BETWEEN 1 AND 4 AS `counted`,
-    `t3`.`part` + CASE `t3`.`part` WHEN 2 THEN `t2`.`status` ELSE 0 END AS `part`,
+    `t3`.`topic` + CASE `t3`.`topic` WHEN 2 THEN `t2`.`status` ELSE 0 END AS `topic`,
     `t3`.`segment`,
     CASE `t3`.`segment` WHEN 1 THEN `t2`.`segment_0` ELSE '(all)' END AS `segment_value`,
-    CASE `t3`.`part` WHEN 0 THEN `t2`.`bucket_1` WHEN 1 THEN `t2`.`bucket_1` ELSE `t2`.`bucket_0` END AS `bucket`,
+    CASE `t3`.`topic` WHEN 0 THEN `t2`.`bucket_1` WHEN 1 THEN `t2`.`bucket_1` ELSE `t2`.`bucket_0` END AS `bucket`,
     `t2`.`arm`,
-    COALESCE(CAST(CASE `t3`.`part` WHEN 0 THEN `t2`.`m0_n` WHEN 1 THEN `t2`.`m1_n` WHEN 2 THEN `t2`.`size` END AS FLOAT64), 0) AS `n`,
-    COALESCE(CASE `t3`.`part` WHEN 0 THEN `t2`.`m0_mean` WHEN 1 THEN `t2`.`m1_mean` END, 0) AS `mean`,
-    COALESCE(CASE `t3`.`part` WHEN 0 THEN `t2`.`m0_variance` WHEN 1 THEN `t2`.`m1_variance` END, 0) AS `variance`
+    COALESCE(
+      CAST(CASE `t3`.`topic` WHEN 0 THEN `t2`.`m0_n` WHEN 1 THEN `t2`.`m1_n` WHEN 2 THEN `t2`.`size` END AS FLOAT64),
+      0
+    ) AS `n`,
+    COALESCE(CASE `t3`.`topic` WHEN 0 THEN `t2`.`m0_mean` WHEN 1 THEN `t2`.`m1_mean` END, 0) AS `mean`,
+    COALESCE(CASE `t3`.`topic` WHEN 0 THEN `t2`.`m0_variance` WHEN 1 THEN `t2`.`m1_variance` END, 0) AS `variance`
   FROM `sq_labelled_cells` AS `t2`
   CROSS JOIN `sq_layout` AS `t3`
 ), `sq_centred` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`,
+    `topic`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`,
     COALESCE(
       ieee_divide(
-        SUM(`n` * `mean`) OVER (PARTITION BY `part`, `segment`, `segment_value`, `bucket`, `arm`),
-        NULLIF(SUM(`n`) OVER (PARTITION BY `part`, `segment`, `segment_value`, `bucket`, `arm`), 0)
+        SUM(`n` * `mean`) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket`, `arm`),
+        NULLIF(SUM(`n`) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket`, `arm`), 0)
       ),
       0.0
     ) AS `mean_centre`
   FROM (
     SELECT
-      `part`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`
-    FROM `sq_crossed`
+      `topic`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`
+    FROM `sq_crossed` AS `t0`
     WHERE
       `counted` AND `bucket` IS NOT NULL AND `n` > 0
   ) AS `t1`
 ), `sq_moments` AS (
   /* Count, mean and variance of the units that enter in each bucket. */
   SELECT
-    `part`, `segment`, `segment_value`, `bucket`, `arm`,
+    `topic`, `segment`, `segment_value`, `bucket`, `arm`,
     SUM(`n`) AS `n`,
     MAX(`mean_centre`) + COALESCE(ieee_divide(SUM(`n` * (`mean` - `mean_centre`)), NULLIF(SUM(`n`), 0)), 0.0) AS `mean`,
     ABS(
       COALESCE(
-        ieee_divide(SUM(`n` * (`variance` + ((`mean` - `mean_centre`) * (`mean` - `mean_centre`)))), NULLIF(SUM(`n`), 0)),
+        ieee_divide(
+          SUM(`n` * (`variance` + ((`mean` - `mean_centre`) * (`mean` - `mean_centre`)))),
+          NULLIF(SUM(`n`), 0)
+        ),
         0.0
-      ) - (
-        COALESCE(ieee_divide(SUM(`n` * (`mean` - `mean_centre`)), NULLIF(SUM(`n`), 0)), 0.0) * COALESCE(ieee_divide(SUM(`n` * (`mean` - `mean_centre`)), NULLIF(SUM(`n`), 0)), 0.0)
-      )
+      ) - (COALESCE(ieee_divide(SUM(`n` * (`mean` - `mean_centre`)), NULLIF(SUM(`n`), 0)), 0.0) * COALESCE(ieee_divide(SUM(`n` * (`mean` - `mean_centre`)), NULLIF(SUM(`n`), 0)), 0.0))
     ) AS `variance`
-  FROM `sq_centred`
+  FROM `sq_centred` AS `t0`
   GROUP BY
     1, 2, 3, 4, 5
 ), `sq_numbered` AS (
   /* From here to the grid, buckets and arms without units get empty rows. */
   SELECT
-    `part`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`,
+    `topic`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`,
     CAST(CASE `arm` WHEN 'control' THEN 0 WHEN 'green' THEN 1 END AS INT64) AS `arm_number`,
-    DENSE_RANK() OVER (PARTITION BY `part` ORDER BY `bucket` ASC) - 1 AS `bucket_number`
-  FROM `sq_moments`
+    DENSE_RANK() OVER (PARTITION BY `topic` ORDER BY `bucket` ASC) - 1 AS `bucket_number`
+  FROM `sq_moments` AS `t0`
 ), `sq_extents` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`, `arm_number`,
+    `topic`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`, `arm_number`,
     `bucket_number`,
     1 AS `comparisons`,
     IF(
-      (
-        (
-          ROW_NUMBER() OVER (PARTITION BY `part`, `segment`, `segment_value` ORDER BY `bucket_number` ASC, `arm_number` ASC) - 1
-        ) = 0
-      )
-      AND (`part` < 2),
-      ((MAX(`bucket_number`) OVER (PARTITION BY `part`) - `bucket_number`) + 1) * (1 + 1),
+      ((ROW_NUMBER() OVER (PARTITION BY `topic`, `segment`, `segment_value` ORDER BY `bucket_number` ASC, `arm_number` ASC) - 1) = 0)
+      AND (`topic` < 2),
+      ((MAX(`bucket_number`) OVER (PARTITION BY `topic`) - `bucket_number`) + 1) * (1 + 1),
       0
     ) AS `fillers`
-  FROM `sq_numbered`
+  FROM `sq_numbered` AS `t0`
 ), `sq_repeated` AS (
   SELECT
     `t0`.*,
@@ -250,7 +241,7 @@ WITH `sq_rows` AS (
   FROM `sq_extents` AS `t0` CROSS JOIN UNNEST(GENERATE_ARRAY(0, `t0`.`fillers`)) AS copies
 ), `sq_filled` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `comparisons`,
+    `topic`, `segment`, `segment_value`, `comparisons`,
     IF(
       `filler` = 0,
       `bucket_number`,
@@ -266,111 +257,102 @@ WITH `sq_rows` AS (
     COALESCE(MAX(CASE WHEN `filler` = 0 THEN `n` END), 0) AS `n`,
     COALESCE(MAX(CASE WHEN `filler` = 0 THEN `mean` END), 0) AS `mean`,
     COALESCE(MAX(CASE WHEN `filler` = 0 THEN `variance` END), 0) AS `variance`
-  FROM `sq_repeated`
+  FROM `sq_repeated` AS `t0`
   GROUP BY
     1, 2, 3, 4, 5, 6
 ), `sq_named` AS (
   SELECT
-    `part`, `segment`, `segment_value`,
+    `topic`, `segment`, `segment_value`,
     CAST(`comparisons` AS FLOAT64) AS `comparisons`,
     `bucket_number`, `arm_number`,
     CASE `arm_number` WHEN 0 THEN 'control' WHEN 1 THEN 'green' END AS `arm`,
-    MAX(`bucket`) OVER (PARTITION BY `part`, `bucket_number`) AS `bucket`,
+    MAX(`bucket`) OVER (PARTITION BY `topic`, `bucket_number`) AS `bucket`,
     `n`, `mean`, `variance`
-  FROM `sq_filled`
+  FROM `sq_filled` AS `t0`
 ), `sq_grid` AS (
   SELECT
     *
-  FROM `sq_named`
+  FROM `sq_named` AS `t0`
   WHERE
-    `part` < 2
+    `topic` < 2
 ), `sq_running_counts` AS (
   /* Moments so far, as deviations from the first mean so that nothing large is squared. */
   SELECT
-    `part`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`,
-    `n`, `mean`, `variance`,
+    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`,
+    `mean`, `variance`,
     SUM(`n`) OVER (
-      PARTITION BY `part`, `segment`, `segment_value`, `arm_number`
+      PARTITION BY `topic`, `segment`, `segment_value`, `arm_number`
       ORDER BY `bucket_number` ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS `total_n`
-  FROM `sq_grid`
+  FROM `sq_grid` AS `t0`
 ), `sq_origins` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`,
-    `n`, `mean`, `variance`, `total_n`,
-    MAX(CASE WHEN (`n` > 0) AND (`n` = `total_n`) THEN `mean` END) OVER (PARTITION BY `part`, `segment`, `segment_value`, `arm_number`) AS `origin_mean`
-  FROM `sq_running_counts`
+    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`,
+    `mean`, `variance`, `total_n`,
+    MAX(CASE WHEN (`n` > 0) AND (`n` = `total_n`) THEN `mean` END) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `arm_number`) AS `origin_mean`
+  FROM `sq_running_counts` AS `t0`
 ), `sq_running_sums` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`,
+    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`,
     `total_n`, `origin_mean`,
     SUM(`n` * (`mean` - CASE WHEN `total_n` > 0 THEN `origin_mean` ELSE 0.0 END)) OVER (
-      PARTITION BY `part`, `segment`, `segment_value`, `arm_number`
+      PARTITION BY `topic`, `segment`, `segment_value`, `arm_number`
       ORDER BY `bucket_number` ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS `sum_mean`,
     SUM(
-      `n` * (
-        `variance` + (
-          (`mean` - CASE WHEN `total_n` > 0 THEN `origin_mean` ELSE 0.0 END) * (`mean` - CASE WHEN `total_n` > 0 THEN `origin_mean` ELSE 0.0 END)
-        )
-      )
+      `n` * (`variance` + ((`mean` - CASE WHEN `total_n` > 0 THEN `origin_mean` ELSE 0.0 END) * (`mean` - CASE WHEN `total_n` > 0 THEN `origin_mean` ELSE 0.0 END)))
     ) OVER (
-      PARTITION BY `part`, `segment`, `segment_value`, `arm_number`
+      PARTITION BY `topic`, `segment`, `segment_value`, `arm_number`
       ORDER BY `bucket_number` ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS `sum_variance`
-  FROM `sq_origins`
+  FROM `sq_origins` AS `t0`
 ), `sq_running_moments` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`,
+    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`,
     `total_n`,
     CASE WHEN `total_n` > 0 THEN `origin_mean` ELSE 0.0 END + ieee_divide(`sum_mean`, NULLIF(`total_n`, 0)) AS `raw_mean`,
     ieee_divide(`sum_variance`, NULLIF(`total_n`, 0)) - (ieee_divide(`sum_mean`, NULLIF(`total_n`, 0)) * ieee_divide(`sum_mean`, NULLIF(`total_n`, 0))) AS `raw_variance`,
     ieee_divide(`sum_variance`, NULLIF(`total_n`, 0)) AS `raw_gross_variance`
-  FROM `sq_running_sums`
+  FROM `sq_running_sums` AS `t0`
 ), `sq_cumulative` AS (
   /* Rounding error is not variance. */
   SELECT
-    `part`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`,
+    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`,
     `total_n`,
     CASE WHEN (`raw_mean` * `raw_mean`) <= (`raw_gross_variance` * 1e-26) THEN 0.0 ELSE `raw_mean` END AS `cumulative_mean`,
     CASE
-      WHEN `raw_variance` <= ((`raw_gross_variance` * 1e-13) + (`raw_mean` * `raw_mean` * 4e-30))
-      THEN 0.0
+      WHEN `raw_variance` <= ((`raw_gross_variance` * 1e-13) + (`raw_mean` * `raw_mean` * 4e-30)) THEN 0.0
       ELSE `raw_variance`
     END AS `cumulative_variance`
-  FROM `sq_running_moments`
+  FROM `sq_running_moments` AS `t0`
 ), `sq_split_totals` AS (
   /* The sample-ratio check. */
   SELECT
-    `part`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`,
+    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`,
     `total_n`, `cumulative_mean`, `cumulative_variance`,
-    COALESCE(SUM(`total_n`) OVER (PARTITION BY `part`, `segment`, `segment_value`, `bucket_number`), 0) AS `split_total`
-  FROM `sq_cumulative`
+    COALESCE(SUM(`total_n`) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`), 0) AS `split_total`
+  FROM `sq_cumulative` AS `t0`
 ), `sq_split_distances` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`,
+    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`,
     `total_n`, `cumulative_mean`, `cumulative_variance`, `split_total`,
     MAX(
       ieee_divide(
-        (
-          ieee_divide(`total_n`, NULLIF(`split_total`, 0)) - CAST(CASE `arm` WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS FLOAT64)
-        ) * (
-          ieee_divide(`total_n`, NULLIF(`split_total`, 0)) - CAST(CASE `arm` WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS FLOAT64)
-        ),
+        (ieee_divide(`total_n`, NULLIF(`split_total`, 0)) - CAST(CASE `arm` WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS FLOAT64)) * (ieee_divide(`total_n`, NULLIF(`split_total`, 0)) - CAST(CASE `arm` WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS FLOAT64)),
         CAST(CASE `arm` WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS FLOAT64) * (1 - CAST(CASE `arm` WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS FLOAT64))
       )
-    ) OVER (PARTITION BY `part`, `segment`, `segment_value`, `bucket_number`) AS `split_distance`
-  FROM `sq_split_totals`
+    ) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`) AS `split_distance`
+  FROM `sq_split_totals` AS `t0`
 ), `sq_pairs_and_control` AS (
   /* Each arm beside control. */
   SELECT
-    `part`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`,
-    MAX(CASE WHEN `arm_number` = 0 THEN `total_n` END) OVER (PARTITION BY `part`, `segment`, `segment_value`, `bucket_number`) AS `n_control`,
-    MAX(CASE WHEN `arm_number` = 0 THEN `cumulative_mean` END) OVER (PARTITION BY `part`, `segment`, `segment_value`, `bucket_number`) AS `mean_control`,
-    MAX(CASE WHEN `arm_number` = 0 THEN `cumulative_variance` END) OVER (PARTITION BY `part`, `segment`, `segment_value`, `bucket_number`) AS `variance_control`,
+    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`,
+    MAX(CASE WHEN `arm_number` = 0 THEN `total_n` END) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`) AS `n_control`,
+    MAX(CASE WHEN `arm_number` = 0 THEN `cumulative_mean` END) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`) AS `mean_control`,
+    MAX(CASE WHEN `arm_number` = 0 THEN `cumulative_variance` END) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`) AS `variance_control`,
     `total_n` AS `n_arm`,
     `cumulative_mean` AS `mean_arm`,
     `cumulative_variance` AS `variance_arm`,
@@ -384,8 +366,7 @@ WITH `sq_rows` AS (
             ELSE ieee_divide(-(`split_total`) * `split_total` * 0.001 * `split_distance`, ((`split_total` * 0.001) + 1) * 2)
           END
         ) * 2
-      ) > 1.0
-      THEN 1.0
+      ) > 1.0 THEN 1.0
       ELSE SQRT((`split_total` * 0.001) + 1) * EXP(
         CASE
           WHEN ieee_divide(-(`split_total`) * `split_total` * 0.001 * `split_distance`, ((`split_total` * 0.001) + 1) * 2) < -700.0
@@ -394,86 +375,90 @@ WITH `sq_rows` AS (
         END
       ) * 2
     END AS `srm_p_value`
-  FROM `sq_split_distances`
+  FROM `sq_split_distances` AS `t0`
 ), `sq_pairs` AS (
   SELECT
     *
-  FROM `sq_pairs_and_control`
+  FROM `sq_pairs_and_control` AS `t0`
   WHERE
     `arm_number` > 0
 ), `sq_effects` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
+    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
     `mean_control`, `variance_control`, `n_arm`, `mean_arm`, `variance_arm`, `correction`, `srm_p_value`,
     CASE WHEN (`n_control` >= 30) AND (`n_arm` >= 30) THEN `n_control` END AS `n0`,
     CASE WHEN (`n_control` >= 30) AND (`n_arm` >= 30) THEN `n_arm` END AS `n1`,
     CASE WHEN (`n_control` >= 30) AND (`n_arm` >= 30) THEN `n_control` + `n_arm` END AS `n_both`,
     `mean_arm` - `mean_control` AS `effect`
-  FROM `sq_pairs`
+  FROM `sq_pairs` AS `t0`
 ), `sq_variances` AS (
   /* The bounds are effect +/- sqrt(effect_variance) * beta. */
   SELECT
-    `part`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
+    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
     `mean_control`, `variance_control`, `n_arm`, `mean_arm`, `variance_arm`, `correction`, `srm_p_value`,
     `n0`, `n1`, `n_both`, `effect`,
     (`n0` + `n1`) * CASE
       WHEN (ieee_divide(`variance_control`, `n0` - 1) + ieee_divide(`variance_arm`, `n1` - 1)) < ieee_divide(
         ieee_divide((`n0` * `variance_control`) + (`n1` * `variance_arm`), (`n0` + `n1`) - 2) * (`n0` + `n1`),
         `n0` * `n1`
-      )
-      THEN ieee_divide(
+      ) THEN ieee_divide(
         ieee_divide((`n0` * `variance_control`) + (`n1` * `variance_arm`), (`n0` + `n1`) - 2) * (`n0` + `n1`),
         `n0` * `n1`
       )
       ELSE ieee_divide(`variance_control`, `n0` - 1) + ieee_divide(`variance_arm`, `n1` - 1)
     END AS `effect_variance`,
     SQRT(
-      ieee_divide(((`n_both` * 0.001) + 1) * 2, `n_both` * `n_both` * 0.001) * LN(ieee_divide(SQRT((`n_both` * 0.001) + 1), ieee_divide(0.05, `correction`)))
+      ieee_divide(((`n_both` * 0.001) + 1) * 2, `n_both` * `n_both` * 0.001) * LN(ieee_divide(SQRT((
+        `n_both` * 0.001
+      ) + 1), ieee_divide(0.05, `correction`)))
     ) AS `beta`
-  FROM `sq_effects`
+  FROM `sq_effects` AS `t0`
 ), `sq_effect_bounds` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
+    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
     `mean_control`, `variance_control`, `n_arm`, `mean_arm`, `variance_arm`, `correction`, `srm_p_value`,
     `n0`, `n1`, `effect`,
     SQRT(CASE WHEN `effect_variance` > 0 THEN `effect_variance` END) * `beta` AS `radius`,
     SQRT((`n_both` * 0.001) + 1) * EXP(
       CASE
         WHEN ieee_divide(
-          -(`n_both`) * `n_both` * 0.001 * ieee_divide(`effect` * `effect`, CASE WHEN `effect_variance` > 0 THEN `effect_variance` END),
+          -(
+            `n_both`
+          ) * `n_both` * 0.001 * ieee_divide(`effect` * `effect`, CASE WHEN `effect_variance` > 0 THEN `effect_variance` END),
           ((`n_both` * 0.001) + 1) * 2
-        ) < -700.0
-        THEN -700.0
+        ) < -700.0 THEN -700.0
         ELSE ieee_divide(
-          -(`n_both`) * `n_both` * 0.001 * ieee_divide(`effect` * `effect`, CASE WHEN `effect_variance` > 0 THEN `effect_variance` END),
+          -(
+            `n_both`
+          ) * `n_both` * 0.001 * ieee_divide(`effect` * `effect`, CASE WHEN `effect_variance` > 0 THEN `effect_variance` END),
           ((`n_both` * 0.001) + 1) * 2
         )
       END
     ) AS `crossing_level`,
     (`variance_control` > 0) AND (`variance_arm` > 0) AS `both_vary`
-  FROM `sq_variances`
+  FROM `sq_variances` AS `t0`
 ), `sq_lift_scale` AS (
   /* Fieller's bounds on the lift: the roots of a quadratic. */
   SELECT
-    `part`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
+    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
     `mean_control`, `variance_control`, `n_arm`, `mean_arm`, `variance_arm`, `correction`, `srm_p_value`,
     `n0`, `n1`, `effect`, `radius`, `crossing_level`, `both_vary`,
     ieee_divide(
       CASE WHEN `both_vary` THEN `radius` END * CASE WHEN `both_vary` THEN `radius` END,
       NULLIF(ieee_divide(`variance_control`, `n0` - 1) + ieee_divide(`variance_arm`, `n1` - 1), 0)
     ) AS `lift_scale`
-  FROM `sq_effect_bounds`
+  FROM `sq_effect_bounds` AS `t0`
 ), `sq_lift_variances` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
+    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
     `mean_control`, `variance_control`, `n_arm`, `mean_arm`, `variance_arm`, `correction`, `srm_p_value`,
     `effect`, `radius`, `crossing_level`, `both_vary`,
     `lift_scale` * ieee_divide(`variance_control`, `n0` - 1) AS `v0`,
     `lift_scale` * ieee_divide(`variance_arm`, `n1` - 1) AS `v1`
-  FROM `sq_lift_scale`
+  FROM `sq_lift_scale` AS `t0`
 ), `sq_lift_quadratic` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
+    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
     `mean_control`, `variance_control`, `n_arm`, `mean_arm`, `variance_arm`, `correction`, `srm_p_value`,
     `effect`, `radius`, `crossing_level`, `both_vary`,
     CASE WHEN (`mean_control` * `mean_control`) > `v0` THEN (`mean_control` * `mean_control`) - `v0` END AS `lift_a`,
@@ -485,24 +470,31 @@ WITH `sq_rows` AS (
         ELSE (`mean_control` * `mean_control` * `v1`) + (((`mean_arm` * `mean_arm`) - `v1`) * `v0`)
       END
     ) AS `lift_root`
-  FROM `sq_lift_variances`
+  FROM `sq_lift_variances` AS `t0`
 ), `sq_lift_roots` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
+    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
     `mean_control`, `variance_control`, `n_arm`, `mean_arm`, `variance_arm`, `correction`, `srm_p_value`,
     `effect`, `radius`, `crossing_level`,
     ieee_divide(
-      CASE WHEN `mean_control` < 0 THEN -1.0 ELSE 1.0 END * CASE WHEN `lift_a` > 0 THEN `lift_b` + CASE WHEN `lift_b` < 0 THEN -(`lift_root`) ELSE `lift_root` END END,
+      CASE WHEN `mean_control` < 0 THEN -1.0 ELSE 1.0 END * CASE WHEN `lift_a` > 0 THEN `lift_b` + CASE WHEN `lift_b` < 0 THEN -(
+        `lift_root`
+      ) ELSE `lift_root` END END,
       `lift_a`
     ) AS `lift_far`,
     CASE WHEN `mean_control` < 0 THEN -1.0 ELSE 1.0 END * ieee_divide(
       (`effect` - CASE WHEN `both_vary` THEN `radius` END) * (`effect` + CASE WHEN `both_vary` THEN `radius` END),
-      NULLIF(CASE WHEN `lift_a` > 0 THEN `lift_b` + CASE WHEN `lift_b` < 0 THEN -(`lift_root`) ELSE `lift_root` END END, 0)
+      NULLIF(
+        CASE WHEN `lift_a` > 0 THEN `lift_b` + CASE WHEN `lift_b` < 0 THEN -(
+          `lift_root`
+        ) ELSE `lift_root` END END,
+        0
+      )
     ) AS `lift_near`
-  FROM `sq_lift_quadratic`
+  FROM `sq_lift_quadratic` AS `t0`
 ), `sq_bounds` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
+    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
     `mean_control`, `variance_control`, `n_arm`, `mean_arm`, `variance_arm`, `correction`, `srm_p_value`,
     `effect`, `crossing_level`,
     `effect` - `radius` AS `effect_lower`,
@@ -510,93 +502,86 @@ WITH `sq_rows` AS (
     ieee_divide(`effect`, NULLIF(ABS(`mean_control`), 0)) AS `lift`,
     CASE WHEN `lift_near` < `lift_far` THEN `lift_near` ELSE `lift_far` END AS `lift_lower`,
     CASE WHEN `lift_near` < `lift_far` THEN `lift_far` ELSE `lift_near` END AS `lift_upper`
-  FROM `sq_lift_roots`
+  FROM `sq_lift_roots` AS `t0`
 ), `sq_segment_tests` AS (
   /* Benjamini-Hochberg across segments. */
   SELECT
-    `part`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
+    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
     `mean_control`, `variance_control`, `n_arm`, `mean_arm`, `variance_arm`, `correction`, `srm_p_value`,
     `effect`, `crossing_level`, `effect_lower`, `effect_upper`, `lift`, `lift_lower`, `lift_upper`,
     CASE WHEN `segment` > 0 THEN `crossing_level` END AS `segment_p`
-  FROM `sq_bounds`
+  FROM `sq_bounds` AS `t0`
 ), `sq_segment_ranks` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
+    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
     `mean_control`, `variance_control`, `n_arm`, `mean_arm`, `variance_arm`, `correction`, `srm_p_value`,
     `effect`, `crossing_level`, `effect_lower`, `effect_upper`, `lift`, `lift_lower`, `lift_upper`,
     `segment_p`,
     ieee_divide(
-      `segment_p` * COUNT(`segment_p`) OVER (PARTITION BY `part`, `bucket_number`),
+      `segment_p` * COUNT(`segment_p`) OVER (PARTITION BY `topic`, `bucket_number`),
       NULLIF(
-        COUNT(`segment_p`) OVER (PARTITION BY `part`, `bucket_number` ORDER BY `segment_p` ASC RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW),
+        COUNT(`segment_p`) OVER (PARTITION BY `topic`, `bucket_number` ORDER BY `segment_p` ASC RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW),
         0
       )
     ) AS `scaled_p`
-  FROM `sq_segment_tests`
+  FROM `sq_segment_tests` AS `t0`
 ), `sq_segment_correction` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
+    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n_control`,
     `mean_control`, `variance_control`, `n_arm`, `mean_arm`, `variance_arm`, `correction`, `srm_p_value`,
     `effect`, `crossing_level`, `effect_lower`, `effect_upper`, `lift`, `lift_lower`, `lift_upper`,
     `segment_p`,
-    MIN(`scaled_p`) OVER (PARTITION BY `part`, `bucket_number` ORDER BY `segment_p` DESC ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) AS `segment_q`
-  FROM `sq_segment_ranks`
+    MIN(`scaled_p`) OVER (PARTITION BY `topic`, `bucket_number` ORDER BY `segment_p` DESC ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) AS `segment_q`
+  FROM `sq_segment_ranks` AS `t0`
 ), `sq_decisions` AS (
   SELECT
-    `part`, `segment`, `segment_value`, `arm`, `bucket`, `n_control`, `mean_control`, `variance_control`,
+    `topic`, `segment`, `segment_value`, `arm`, `bucket`, `n_control`, `mean_control`, `variance_control`,
     `n_arm`, `mean_arm`, `variance_arm`, `correction`, `srm_p_value`, `effect`, `crossing_level`,
     `effect_lower`, `effect_upper`, `lift`, `lift_lower`, `lift_upper`, `segment_p`, `segment_q`,
     MIN(CASE WHEN (`effect_lower` > 0) OR (`effect_upper` < 0) THEN `bucket` END) OVER (
-      PARTITION BY `part`, `segment`, `segment_value`, `arm_number`
+      PARTITION BY `topic`, `segment`, `segment_value`, `arm_number`
       ORDER BY `bucket_number` ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS `first_decided`
-  FROM `sq_segment_correction`
+  FROM `sq_segment_correction` AS `t0`
 )
 SELECT
   'checkout' AS `experiment`,
-  CASE `t0`.`part` WHEN 0 THEN 'converted' WHEN 1 THEN 'revenue' END AS `metric`,
-  CASE `t0`.`segment` WHEN 0 THEN '(all)' WHEN 1 THEN 'device' END AS `segment`,
+  CASE `t0`.`topic` WHEN 0 THEN 'converted' WHEN 1 THEN 'revenue' ELSE NULL END AS `metric`,
+  CASE `t0`.`segment` WHEN 0 THEN '(all)' WHEN 1 THEN 'device' ELSE NULL END AS `segment`,
   `t0`.`segment_value`, `t0`.`bucket`, `t0`.`arm`,
   'control' AS `control`,
   CAST(TRUNC(`t0`.`n_control`) AS INT64) AS `n_control`,
   CAST(TRUNC(`t0`.`n_arm`) AS INT64) AS `n_arm`,
-  `t0`.`mean_control`, `t0`.`mean_arm`, `t0`.`effect`, `t0`.`effect_lower`, `t0`.`effect_upper`,
-  `t0`.`lift`, `t0`.`lift_lower`, `t0`.`lift_upper`,
+  `t0`.`mean_control`, `t0`.`mean_arm`, `t0`.`effect`, `t0`.`effect_lower`, `t0`.`effect_upper`, `t0`.`lift`,
+  `t0`.`lift_lower`, `t0`.`lift_upper`,
   CASE
-    WHEN (`t0`.`correction` * `t0`.`crossing_level`) > 1.0
-    THEN 1.0
+    WHEN (`t0`.`correction` * `t0`.`crossing_level`) > 1.0 THEN 1.0
     ELSE `t0`.`correction` * `t0`.`crossing_level`
   END AS `p_value`,
   CASE
-    WHEN CASE WHEN `t0`.`segment_p` IS NOT NULL THEN `t0`.`segment_q` END > 1.0
-    THEN 1.0
-    ELSE CASE WHEN `t0`.`segment_p` IS NOT NULL THEN `t0`.`segment_q` END
+    WHEN CASE WHEN `t0`.`segment_p` IS NOT NULL THEN `t0`.`segment_q` ELSE NULL END > 1.0 THEN 1.0
+    ELSE CASE WHEN `t0`.`segment_p` IS NOT NULL THEN `t0`.`segment_q` ELSE NULL END
   END AS `q_value`,
   CASE WHEN `t0`.`effect_lower` > 0 THEN 'better' WHEN `t0`.`effect_upper` < 0 THEN 'worse' ELSE 'undecided' END AS `verdict`,
   `t0`.`first_decided`, `t0`.`srm_p_value`,
   CASE
-    WHEN (`t0`.`n_control` < 30) OR (`t0`.`n_arm` < 30)
-    THEN 'too few units'
-    WHEN `t0`.`effect` IS NULL
-    THEN 'denominator is 0'
-    WHEN (`t0`.`variance_control` + `t0`.`variance_arm`) IS NULL
-    THEN 'variance is missing'
+    WHEN (`t0`.`n_control` < 30) OR (`t0`.`n_arm` < 30) THEN 'too few units'
+    WHEN `t0`.`effect` IS NULL THEN 'denominator is 0'
+    WHEN (`t0`.`variance_control` + `t0`.`variance_arm`) IS NULL THEN 'variance is missing'
     WHEN (`t0`.`effect_lower` IS NULL) OR ((`t0`.`variance_control` + `t0`.`variance_arm`) = 0)
     THEN 'no variance'
-    WHEN `t0`.`mean_control` = 0
-    THEN 'control mean too close to 0'
-    WHEN (`t0`.`variance_control` = 0) OR (`t0`.`variance_arm` = 0)
-    THEN 'no variance in one arm'
-    WHEN `t0`.`lift_upper` IS NULL
-    THEN 'control mean too close to 0'
+    WHEN `t0`.`mean_control` = 0 THEN 'control mean too close to 0'
+    WHEN (`t0`.`variance_control` = 0) OR (`t0`.`variance_arm` = 0) THEN 'no variance in one arm'
+    WHEN `t0`.`lift_upper` IS NULL THEN 'control mean too close to 0'
+    ELSE NULL
   END AS `note`,
   'centered' AS `method`,
   CAST(0.05 AS FLOAT64) AS `alpha`,
   CAST(0.001 AS FLOAT64) AS `rho2`
 FROM `sq_decisions` AS `t0`
 ORDER BY
-  `t0`.`part` ASC NULLS LAST,
+  `t0`.`topic` ASC NULLS LAST,
   `t0`.`segment` ASC NULLS LAST,
   `t0`.`segment_value` ASC NULLS LAST,
   `t0`.`bucket` ASC NULLS LAST,

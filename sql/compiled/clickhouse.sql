@@ -2,15 +2,10 @@ WITH "sq_rows" AS (
   /* The rows of the units table. Status 1 to 4 counts; a higher one is a reason to leave a row out. */
   SELECT
     CASE
-      WHEN isNull(nullIf(trimBoth(CAST("t1"."sq_arm" AS Nullable(String))), ''))
-      THEN 5
-      WHEN isNull("t1"."sq_id")
-      THEN 6
-      WHEN isNull("t1"."sq_time")
-      THEN 7
-      WHEN NOT (
-        addSeconds(toDateTime64("t1"."sq_time", 6, 'UTC'), timeZoneOffset("t1"."sq_time")) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))
-      )
+      WHEN isNull(nullIf(trimBoth(CAST("t1"."sq_arm" AS Nullable(String))), '')) THEN 5
+      WHEN isNull("t1"."sq_id") THEN 6
+      WHEN isNull("t1"."sq_time") THEN 7
+      WHEN NOT (addSeconds(toDateTime64("t1"."sq_time", 6, 'UTC'), timeZoneOffset("t1"."sq_time")) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC'))))
       THEN 9
       ELSE 1
     END AS "status",
@@ -28,72 +23,55 @@ WITH "sq_rows" AS (
   ) AS "t1"
   WHERE
     ("t1"."sq_time" >= CAST('2025-02-03 00:00:00' AS DateTime64(6))) OR isNull("t1"."sq_time")
-), "sq_ordered" AS (
+), "sq_instants" AS (
+  /* A unit's rows at one instant take the smallest value. A tie between arms is left out. */
   SELECT
-    "t0"."status" AS "status", "t0"."arm" AS "arm", "t0"."segment_0" AS "segment_0", "t0"."id" AS "id",
-    "t0"."time" AS "time",
-    COUNT(*) OVER (
-      PARTITION BY "t0"."id", "t0"."status"
-      ORDER BY "t0"."time" ASC
-      ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING
-    ) AS "size",
-    MIN("t0"."arm") OVER (
-      PARTITION BY "t0"."id", "t0"."status"
-      ORDER BY "t0"."time" ASC
-      ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING
-    ) <> MAX("t0"."arm") OVER (
-      PARTITION BY "t0"."id", "t0"."status"
-      ORDER BY "t0"."time" ASC
-      ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING
-    ) AS "several_arms",
-    MIN("t0"."time") OVER (
-      PARTITION BY "t0"."id", "t0"."status"
-      ORDER BY "t0"."time" ASC
-      ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING
-    ) AS "first_time"
+    "t0"."id" AS "id",
+    "t0"."status" AS "status",
+    CASE WHEN isNotNull("t0"."id") THEN "t0"."time" END AS "time",
+    COUNT(*) AS "size",
+    MIN("t0"."arm") AS "arm",
+    MIN("t0"."segment_0") AS "segment_0",
+    MAX("t0"."arm") AS "arm_last",
+    MAX("t0"."segment_0") AS "segment_0_last"
   FROM "sq_rows" AS "t0"
-), "sq_first_rows" AS (
-  /* Each unit's first exposure. Ties take the smallest value; a tie between arms is left out. */
-  SELECT
-    "t1"."id" AS "id", "t1"."status" AS "status", "t1"."time" AS "time", "t1"."size" AS "size",
-    "t1"."several_arms" AS "several_arms",
-    MIN("t1"."arm") AS "arm",
-    MAX("t1"."arm") AS "arm_last",
-    MIN("t1"."segment_0") AS "segment_0",
-    MAX("t1"."segment_0") AS "segment_0_last"
-  FROM (
-    SELECT
-      *
-    FROM "sq_ordered" AS "t0"
-    WHERE
-      ("t0"."time" = "t0"."first_time") OR isNull("t0"."first_time")
-  ) AS "t1"
   GROUP BY
-    "t1"."id",
-    "t1"."status",
-    "t1"."time",
-    "t1"."size",
-    "t1"."several_arms"
-), "sq_units" AS (
+    "t0"."id", "t0"."status",
+    CASE WHEN isNotNull("t0"."id") THEN "t0"."time" END
+), "sq_first_rows" AS (
   SELECT
-    "t0"."arm" AS "arm", "t0"."segment_0" AS "segment_0", "t0"."id" AS "id", "t0"."time" AS "time",
+    "t0"."id" AS "id",
+    "t0"."status" AS "status",
+    "t0"."time" AS "time",
+    SUM("t0"."size") OVER (PARTITION BY "t0"."id", "t0"."status" ORDER BY "t0"."time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) AS "size",
+    "t0"."arm" AS "arm",
+    "t0"."segment_0" AS "segment_0",
+    "t0"."arm_last" AS "arm_last",
+    "t0"."segment_0_last" AS "segment_0_last",
+    ROW_NUMBER() OVER (PARTITION BY "t0"."id", "t0"."status" ORDER BY "t0"."time" ASC) - 1 AS "position",
+    MIN("t0"."arm") OVER (PARTITION BY "t0"."id", "t0"."status" ORDER BY "t0"."time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) <> MAX("t0"."arm_last") OVER (PARTITION BY "t0"."id", "t0"."status" ORDER BY "t0"."time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) AS "several_arms"
+  FROM "sq_instants" AS "t0"
+), "sq_units" AS (
+  /* Each unit's first exposure. */
+  SELECT
+    "t0"."arm" AS "arm",
+    "t0"."segment_0" AS "segment_0",
+    "t0"."id" AS "id",
+    "t0"."time" AS "time",
     CASE
-      WHEN "t0"."status" = 1
-      THEN CASE
-        WHEN "t0"."arm" <> "t0"."arm_last"
-        THEN 10
-        WHEN ("t0"."segment_0" <> "t0"."segment_0_last") AND "t0"."several_arms"
-        THEN 4
-        WHEN "t0"."several_arms"
-        THEN 2
-        WHEN "t0"."segment_0" <> "t0"."segment_0_last"
-        THEN 3
+      WHEN "t0"."status" = 1 THEN CASE
+        WHEN "t0"."arm" <> "t0"."arm_last" THEN 10
+        WHEN ("t0"."segment_0" <> "t0"."segment_0_last") AND "t0"."several_arms" THEN 4
+        WHEN "t0"."several_arms" THEN 2
+        WHEN "t0"."segment_0" <> "t0"."segment_0_last" THEN 3
         ELSE 1
       END
       ELSE "t0"."status"
     END AS "status",
     CASE WHEN "t0"."status" = 1 THEN 1 ELSE "t0"."size" END AS "size"
   FROM "sq_first_rows" AS "t0"
+  WHERE
+    "t0"."position" = 0
 ), "sq_events" AS (
   /* The event tables, with what each row adds to a unit's values. */
   SELECT
@@ -122,62 +100,74 @@ WITH "sq_rows" AS (
 ), "sq_windows" AS (
   /* The period in which each value's events count. */
   SELECT
-    "t0"."arm" AS "arm", "t0"."segment_0" AS "segment_0", "t0"."id" AS "id", "t0"."time" AS "time",
-    "t0"."status" AS "status", "t0"."size" AS "size",
+    "t0"."arm" AS "arm",
+    "t0"."segment_0" AS "segment_0",
+    "t0"."id" AS "id",
+    "t0"."time" AS "time",
+    "t0"."status" AS "status",
+    "t0"."size" AS "size",
     CASE WHEN "t0"."status" BETWEEN 1 AND 4 THEN "t0"."id" END AS "key",
     "t0"."time" AS "opens_0",
     addSeconds("t0"."time", 604800) AS "closes_0"
   FROM "sq_units" AS "t0"
 ), "sq_attributed" AS (
   SELECT
-    "t2"."arm" AS "arm", "t2"."segment_0" AS "segment_0", "t2"."id" AS "id", "t2"."time" AS "time",
-    "t2"."status" AS "status", "t2"."size" AS "size", "t2"."key" AS "key", "t2"."opens_0" AS "opens_0",
-    "t2"."closes_0" AS "closes_0", "t3"."event_id" AS "event_id", "t3"."event_local" AS "event_local",
-    "t3"."amount_0" AS "amount_0", "t3"."amount_1" AS "amount_1"
+    "t2"."arm" AS "arm",
+    "t2"."segment_0" AS "segment_0",
+    "t2"."id" AS "id",
+    "t2"."time" AS "time",
+    "t2"."status" AS "status",
+    "t2"."size" AS "size",
+    "t2"."key" AS "key",
+    "t2"."opens_0" AS "opens_0",
+    "t2"."closes_0" AS "closes_0",
+    "t3"."event_id" AS "event_id",
+    "t3"."event_local" AS "event_local",
+    "t3"."amount_0" AS "amount_0",
+    "t3"."amount_1" AS "amount_1"
   FROM "sq_windows" AS "t2"
   LEFT OUTER JOIN "sq_events" AS "t3"
     ON "t2"."key" = "t3"."event_id"
 ), "sq_unit_totals" AS (
   SELECT
-    "t0"."arm" AS "arm", "t0"."segment_0" AS "segment_0", "t0"."id" AS "id", "t0"."time" AS "time",
-    "t0"."status" AS "status", "t0"."size" AS "size",
-    COALESCE(
-      SUM(
-        CASE
-          WHEN ("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")
-          THEN "t0"."amount_0"
-        END
-      ),
-      0.0
+    "t0"."arm" AS "arm",
+    "t0"."segment_0" AS "segment_0",
+    "t0"."id" AS "id",
+    "t0"."time" AS "time",
+    "t0"."status" AS "status",
+    "t0"."size" AS "size",
+    SUM(
+      CASE
+        WHEN ("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")
+        THEN "t0"."amount_0"
+      END
     ) AS "value_0",
-    COALESCE(
-      SUM(
-        CASE
-          WHEN ("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")
-          THEN "t0"."amount_1"
-        END
-      ),
-      0.0
+    SUM(
+      CASE
+        WHEN ("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")
+        THEN "t0"."amount_1"
+      END
     ) AS "value_1"
   FROM "sq_attributed" AS "t0"
   GROUP BY
-    "t0"."arm",
-    "t0"."segment_0",
-    "t0"."id",
-    "t0"."time",
-    "t0"."status",
-    "t0"."size"
+    "t0"."arm", "t0"."segment_0", "t0"."id", "t0"."time", "t0"."status", "t0"."size"
 ), "sq_unit_values" AS (
   SELECT
-    "t0"."arm" AS "arm", "t0"."segment_0" AS "segment_0", "t0"."id" AS "id", "t0"."time" AS "time",
-    "t0"."status" AS "status", "t0"."size" AS "size",
-    CAST(CAST("t0"."value_0" > 0 AS Nullable(Int32)) AS Nullable(Float64)) AS "value_0",
-    CASE WHEN "t0"."value_1" > 500.0 THEN 500.0 ELSE "t0"."value_1" END AS "value_1"
+    "t0"."arm" AS "arm",
+    "t0"."segment_0" AS "segment_0",
+    "t0"."id" AS "id",
+    "t0"."time" AS "time",
+    "t0"."status" AS "status",
+    "t0"."size" AS "size",
+    CAST(CAST(COALESCE("t0"."value_0", 0.0) > 0 AS Nullable(Int32)) AS Nullable(Float64)) AS "value_0",
+    CASE WHEN COALESCE("t0"."value_1", 0.0) > 500.0 THEN 500.0 ELSE COALESCE("t0"."value_1", 0.0) END AS "value_1"
   FROM "sq_unit_totals" AS "t0"
 ), "sq_cells" AS (
   /* The one GROUP BY over units: by arm, bucket and all segment columns. m0 is the first metric. */
   SELECT
-    "t0"."status" AS "status", "t0"."arm" AS "arm", "t0"."segment_0" AS "segment_0",
+    "t0"."status" AS "status",
+    "t0"."arm" AS "arm",
+    "t0"."segment_0" AS "segment_0",
     toDate32("t0"."time") AS "bucket_0",
     CASE
       WHEN addSeconds("t0"."time", 604800) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))
@@ -192,9 +182,7 @@ WITH "sq_rows" AS (
     if(min("t0"."value_1") = max("t0"."value_1"), 0, varPopStable("t0"."value_1")) AS "m1_variance"
   FROM "sq_unit_values" AS "t0"
   GROUP BY
-    "t0"."status",
-    "t0"."arm",
-    "t0"."segment_0",
+    "t0"."status", "t0"."arm", "t0"."segment_0",
     toDate32("t0"."time"),
     CASE
       WHEN addSeconds("t0"."time", 604800) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))
@@ -203,26 +191,32 @@ WITH "sq_rows" AS (
 ), "sq_labelled_cells" AS (
   SELECT
     CASE
-      WHEN "t0"."status" BETWEEN 1 AND 4
-      THEN CASE WHEN isNull("t0"."arm") THEN 5 WHEN NOT ("t0"."arm" IN ('control', 'green')) THEN 11 ELSE "t0"."status" END
+      WHEN "t0"."status" BETWEEN 1 AND 4 THEN CASE WHEN isNull("t0"."arm") THEN 5 WHEN NOT ("t0"."arm" IN ('control', 'green')) THEN 11 ELSE "t0"."status" END
       ELSE "t0"."status"
     END AS "status",
     "t0"."arm" AS "arm",
     COALESCE("t0"."segment_0", '(missing)') AS "segment_0",
-    "t0"."bucket_0" AS "bucket_0", "t0"."bucket_1" AS "bucket_1", "t0"."size" AS "size",
-    "t0"."m0_n" AS "m0_n", "t0"."m0_mean" AS "m0_mean", "t0"."m0_variance" AS "m0_variance",
-    "t0"."m1_n" AS "m1_n", "t0"."m1_mean" AS "m1_mean", "t0"."m1_variance" AS "m1_variance"
+    "t0"."bucket_0" AS "bucket_0",
+    "t0"."bucket_1" AS "bucket_1",
+    "t0"."size" AS "size",
+    "t0"."m0_n" AS "m0_n",
+    "t0"."m0_mean" AS "m0_mean",
+    "t0"."m0_variance" AS "m0_variance",
+    "t0"."m1_n" AS "m1_n",
+    "t0"."m1_mean" AS "m1_mean",
+    "t0"."m1_variance" AS "m1_variance"
   FROM "sq_cells" AS "t0"
 ), "sq_layout" AS (
-  /* Every pair of a part (a metric, or last the count of units) and a segment (0 is everyone). */
+  /* Every pair of a topic (a metric, or last the count of units) and a segment (0 is everyone). */
   SELECT
     *
   FROM (
     SELECT
-      "t2"."part" AS "part", "t3"."segment" AS "segment"
+      "t2"."topic" AS "topic",
+      "t3"."segment" AS "segment"
     FROM (
       SELECT
-        0 AS "part" UNION ALL SELECT 1 UNION ALL SELECT 2
+        0 AS "topic" UNION ALL SELECT 1 UNION ALL SELECT 2
     ) AS "t2"
     CROSS JOIN (
       SELECT
@@ -230,40 +224,50 @@ WITH "sq_rows" AS (
     ) AS "t3"
   ) AS "t4"
   WHERE
-    ("t4"."part" < 2) OR ("t4"."segment" = 0)
+    ("t4"."topic" < 2) OR ("t4"."segment" = 0)
 ), "sq_crossed" AS (
-  /* A row for each cell, part and segment. */
+  /* A row for each cell, topic and segment. */
   SELECT
     "t2"."status" BETWEEN 1 AND 4 AS "counted",
-    "t3"."part" + CASE "t3"."part" WHEN 2 THEN "t2"."status" ELSE 0 END AS "part",
+    "t3"."topic" + CASE "t3"."topic" WHEN 2 THEN "t2"."status" ELSE 0 END AS "topic",
     "t3"."segment" AS "segment",
     CASE "t3"."segment" WHEN 1 THEN "t2"."segment_0" ELSE '(all)' END AS "segment_value",
-    CASE "t3"."part" WHEN 0 THEN "t2"."bucket_1" WHEN 1 THEN "t2"."bucket_1" ELSE "t2"."bucket_0" END AS "bucket",
+    CASE "t3"."topic" WHEN 0 THEN "t2"."bucket_1" WHEN 1 THEN "t2"."bucket_1" ELSE "t2"."bucket_0" END AS "bucket",
     "t2"."arm" AS "arm",
     COALESCE(
-      CAST(CASE "t3"."part" WHEN 0 THEN "t2"."m0_n" WHEN 1 THEN "t2"."m1_n" WHEN 2 THEN "t2"."size" END AS Nullable(Float64)),
+      CAST(CASE "t3"."topic" WHEN 0 THEN "t2"."m0_n" WHEN 1 THEN "t2"."m1_n" WHEN 2 THEN "t2"."size" END AS Nullable(Float64)),
       0
     ) AS "n",
-    COALESCE(CASE "t3"."part" WHEN 0 THEN "t2"."m0_mean" WHEN 1 THEN "t2"."m1_mean" END, 0) AS "mean",
-    COALESCE(CASE "t3"."part" WHEN 0 THEN "t2"."m0_variance" WHEN 1 THEN "t2"."m1_variance" END, 0) AS "variance"
+    COALESCE(CASE "t3"."topic" WHEN 0 THEN "t2"."m0_mean" WHEN 1 THEN "t2"."m1_mean" END, 0) AS "mean",
+    COALESCE(CASE "t3"."topic" WHEN 0 THEN "t2"."m0_variance" WHEN 1 THEN "t2"."m1_variance" END, 0) AS "variance"
   FROM "sq_labelled_cells" AS "t2"
   CROSS JOIN "sq_layout" AS "t3"
 ), "sq_centred" AS (
   SELECT
-    "t1"."part" AS "part", "t1"."segment" AS "segment", "t1"."segment_value" AS "segment_value",
-    "t1"."bucket" AS "bucket", "t1"."arm" AS "arm", "t1"."n" AS "n", "t1"."mean" AS "mean",
+    "t1"."topic" AS "topic",
+    "t1"."segment" AS "segment",
+    "t1"."segment_value" AS "segment_value",
+    "t1"."bucket" AS "bucket",
+    "t1"."arm" AS "arm",
+    "t1"."n" AS "n",
+    "t1"."mean" AS "mean",
     "t1"."variance" AS "variance",
     COALESCE(
-      SUM("t1"."n" * "t1"."mean") OVER (PARTITION BY "t1"."part", "t1"."segment", "t1"."segment_value", "t1"."bucket", "t1"."arm") / nullIf(
-        SUM("t1"."n") OVER (PARTITION BY "t1"."part", "t1"."segment", "t1"."segment_value", "t1"."bucket", "t1"."arm"),
+      SUM("t1"."n" * "t1"."mean") OVER (PARTITION BY "t1"."topic", "t1"."segment", "t1"."segment_value", "t1"."bucket", "t1"."arm") / nullIf(
+        SUM("t1"."n") OVER (PARTITION BY "t1"."topic", "t1"."segment", "t1"."segment_value", "t1"."bucket", "t1"."arm"),
         0
       ),
       0.0
     ) AS "mean_centre"
   FROM (
     SELECT
-      "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-      "t0"."bucket" AS "bucket", "t0"."arm" AS "arm", "t0"."n" AS "n", "t0"."mean" AS "mean",
+      "t0"."topic" AS "topic",
+      "t0"."segment" AS "segment",
+      "t0"."segment_value" AS "segment_value",
+      "t0"."bucket" AS "bucket",
+      "t0"."arm" AS "arm",
+      "t0"."n" AS "n",
+      "t0"."mean" AS "mean",
       "t0"."variance" AS "variance"
     FROM "sq_crossed" AS "t0"
     WHERE
@@ -272,52 +276,61 @@ WITH "sq_rows" AS (
 ), "sq_moments" AS (
   /* Count, mean and variance of the units that enter in each bucket. */
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."bucket" AS "bucket", "t0"."arm" AS "arm",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket" AS "bucket",
+    "t0"."arm" AS "arm",
     SUM("t0"."n") AS "n",
     MAX("t0"."mean_centre") + COALESCE(SUM("t0"."n" * ("t0"."mean" - "t0"."mean_centre")) / nullIf(SUM("t0"."n"), 0), 0.0) AS "mean",
     ABS(
       COALESCE(
-        SUM("t0"."n" * ("t0"."variance" + (("t0"."mean" - "t0"."mean_centre") * ("t0"."mean" - "t0"."mean_centre")))) / nullIf(SUM("t0"."n"), 0),
+        SUM(
+          "t0"."n" * ("t0"."variance" + (("t0"."mean" - "t0"."mean_centre") * ("t0"."mean" - "t0"."mean_centre")))
+        ) / nullIf(SUM("t0"."n"), 0),
         0.0
-      ) - (
-        COALESCE(SUM("t0"."n" * ("t0"."mean" - "t0"."mean_centre")) / nullIf(SUM("t0"."n"), 0), 0.0) * COALESCE(SUM("t0"."n" * ("t0"."mean" - "t0"."mean_centre")) / nullIf(SUM("t0"."n"), 0), 0.0)
-      )
+      ) - (COALESCE(SUM("t0"."n" * ("t0"."mean" - "t0"."mean_centre")) / nullIf(SUM("t0"."n"), 0), 0.0) * COALESCE(SUM("t0"."n" * ("t0"."mean" - "t0"."mean_centre")) / nullIf(SUM("t0"."n"), 0), 0.0))
     ) AS "variance"
   FROM "sq_centred" AS "t0"
   GROUP BY
-    "t0"."part",
-    "t0"."segment",
-    "t0"."segment_value",
-    "t0"."bucket",
-    "t0"."arm"
+    "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket", "t0"."arm"
 ), "sq_numbered" AS (
   /* From here to the grid, buckets and arms without units get empty rows. */
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."bucket" AS "bucket", "t0"."arm" AS "arm", "t0"."n" AS "n", "t0"."mean" AS "mean",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket" AS "bucket",
+    "t0"."arm" AS "arm",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
     "t0"."variance" AS "variance",
     CAST(CASE "t0"."arm" WHEN 'control' THEN 0 WHEN 'green' THEN 1 END AS Nullable(Int64)) AS "arm_number",
-    DENSE_RANK() OVER (PARTITION BY "t0"."part" ORDER BY "t0"."bucket" ASC RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) - 1 AS "bucket_number"
+    DENSE_RANK() OVER (PARTITION BY "t0"."topic" ORDER BY "t0"."bucket" ASC RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) - 1 AS "bucket_number"
   FROM "sq_moments" AS "t0"
 ), "sq_extents" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."bucket" AS "bucket", "t0"."arm" AS "arm", "t0"."n" AS "n", "t0"."mean" AS "mean",
-    "t0"."variance" AS "variance", "t0"."arm_number" AS "arm_number",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket" AS "bucket",
+    "t0"."arm" AS "arm",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
+    "t0"."variance" AS "variance",
+    "t0"."arm_number" AS "arm_number",
     "t0"."bucket_number" AS "bucket_number",
     1 AS "comparisons",
     CASE
       WHEN (
         (
           ROW_NUMBER() OVER (
-            PARTITION BY "t0"."part", "t0"."segment", "t0"."segment_value"
+            PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value"
             ORDER BY "t0"."bucket_number" ASC, "t0"."arm_number" ASC
           ) - 1
         ) = 0
       )
-      AND ("t0"."part" < 2)
-      THEN ((MAX("t0"."bucket_number") OVER (PARTITION BY "t0"."part") - "t0"."bucket_number") + 1) * (1 + 1)
+      AND ("t0"."topic" < 2) THEN ((MAX("t0"."bucket_number") OVER (PARTITION BY "t0"."topic") - "t0"."bucket_number") + 1) * (1 + 1)
       ELSE 0
     END AS "fillers"
   FROM "sq_numbered" AS "t0"
@@ -328,19 +341,17 @@ WITH "sq_rows" AS (
   FROM "sq_extents" AS "t0"
 ), "sq_filled" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
     "t0"."comparisons" AS "comparisons",
     CASE
-      WHEN "t0"."filler" = 0
-      THEN "t0"."bucket_number"
+      WHEN "t0"."filler" = 0 THEN "t0"."bucket_number"
       ELSE "t0"."bucket_number" + CAST(FLOOR(("t0"."filler" - 1) / ("t0"."comparisons" + 1)) AS Nullable(Int64))
     END AS "bucket_number",
     CASE
-      WHEN "t0"."filler" = 0
-      THEN "t0"."arm_number"
-      ELSE ("t0"."filler" - 1) - (
-        CAST(FLOOR(("t0"."filler" - 1) / ("t0"."comparisons" + 1)) AS Nullable(Int64)) * ("t0"."comparisons" + 1)
-      )
+      WHEN "t0"."filler" = 0 THEN "t0"."arm_number"
+      ELSE ("t0"."filler" - 1) - (CAST(FLOOR(("t0"."filler" - 1) / ("t0"."comparisons" + 1)) AS Nullable(Int64)) * ("t0"."comparisons" + 1))
     END AS "arm_number",
     MAX(CASE WHEN "t0"."filler" = 0 THEN "t0"."arm" END) AS "arm",
     MAX(CASE WHEN "t0"."filler" = 0 THEN "t0"."bucket" END) AS "bucket",
@@ -349,98 +360,106 @@ WITH "sq_rows" AS (
     COALESCE(MAX(CASE WHEN "t0"."filler" = 0 THEN "t0"."variance" END), 0) AS "variance"
   FROM "sq_repeated" AS "t0"
   GROUP BY
-    "t0"."part",
-    "t0"."segment",
-    "t0"."segment_value",
-    "t0"."comparisons",
+    "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."comparisons",
     CASE
-      WHEN "t0"."filler" = 0
-      THEN "t0"."bucket_number"
-      ELSE "t0"."bucket_number" + CAST(FLOOR((
-        "t0"."filler" - 1
-      ) / (
-        "t0"."comparisons" + 1
-      )) AS Nullable(Int64))
+      WHEN "t0"."filler" = 0 THEN "t0"."bucket_number"
+      ELSE "t0"."bucket_number" + CAST(FLOOR(("t0"."filler" - 1) / ("t0"."comparisons" + 1)) AS Nullable(Int64))
     END,
     CASE
-      WHEN "t0"."filler" = 0
-      THEN "t0"."arm_number"
-      ELSE (
-        "t0"."filler" - 1
-      ) - (
-        CAST(FLOOR((
-          "t0"."filler" - 1
-        ) / (
-          "t0"."comparisons" + 1
-        )) AS Nullable(Int64)) * (
-          "t0"."comparisons" + 1
-        )
-      )
+      WHEN "t0"."filler" = 0 THEN "t0"."arm_number"
+      ELSE ("t0"."filler" - 1) - (CAST(FLOOR(("t0"."filler" - 1) / ("t0"."comparisons" + 1)) AS Nullable(Int64)) * ("t0"."comparisons" + 1))
     END
 ), "sq_named" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
     CAST("t0"."comparisons" AS Nullable(Float64)) AS "comparisons",
-    "t0"."bucket_number" AS "bucket_number", "t0"."arm_number" AS "arm_number",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
     CASE "t0"."arm_number" WHEN 0 THEN 'control' WHEN 1 THEN 'green' END AS "arm",
-    MAX("t0"."bucket") OVER (PARTITION BY "t0"."part", "t0"."bucket_number") AS "bucket",
-    "t0"."n" AS "n", "t0"."mean" AS "mean", "t0"."variance" AS "variance"
+    MAX("t0"."bucket") OVER (PARTITION BY "t0"."topic", "t0"."bucket_number") AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
+    "t0"."variance" AS "variance"
   FROM "sq_filled" AS "t0"
 ), "sq_grid" AS (
   SELECT
     *
   FROM "sq_named" AS "t0"
   WHERE
-    "t0"."part" < 2
+    "t0"."topic" < 2
 ), "sq_running_counts" AS (
   /* Moments so far, as deviations from the first mean so that nothing large is squared. */
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."comparisons" AS "comparisons", "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm", "t0"."bucket" AS "bucket", "t0"."n" AS "n",
-    "t0"."mean" AS "mean", "t0"."variance" AS "variance",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."comparisons" AS "comparisons",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
+    "t0"."variance" AS "variance",
     SUM("t0"."n") OVER (
-      PARTITION BY "t0"."part", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
+      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
       ORDER BY "t0"."bucket_number" ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS "total_n"
   FROM "sq_grid" AS "t0"
 ), "sq_origins" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."comparisons" AS "comparisons", "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm", "t0"."bucket" AS "bucket", "t0"."n" AS "n",
-    "t0"."mean" AS "mean", "t0"."variance" AS "variance", "t0"."total_n" AS "total_n",
-    MAX(CASE WHEN ("t0"."n" > 0) AND ("t0"."n" = "t0"."total_n") THEN "t0"."mean" END) OVER (PARTITION BY "t0"."part", "t0"."segment", "t0"."segment_value", "t0"."arm_number") AS "origin_mean"
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."comparisons" AS "comparisons",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
+    "t0"."variance" AS "variance",
+    "t0"."total_n" AS "total_n",
+    MAX(CASE WHEN ("t0"."n" > 0) AND ("t0"."n" = "t0"."total_n") THEN "t0"."mean" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number") AS "origin_mean"
   FROM "sq_running_counts" AS "t0"
 ), "sq_running_sums" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."comparisons" AS "comparisons", "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm", "t0"."bucket" AS "bucket",
-    "t0"."total_n" AS "total_n", "t0"."origin_mean" AS "origin_mean",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."comparisons" AS "comparisons",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."origin_mean" AS "origin_mean",
     SUM("t0"."n" * ("t0"."mean" - CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END)) OVER (
-      PARTITION BY "t0"."part", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
+      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
       ORDER BY "t0"."bucket_number" ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS "sum_mean",
     SUM(
-      "t0"."n" * (
-        "t0"."variance" + (
-          ("t0"."mean" - CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END) * ("t0"."mean" - CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END)
-        )
-      )
+      "t0"."n" * ("t0"."variance" + (("t0"."mean" - CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END) * ("t0"."mean" - CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END)))
     ) OVER (
-      PARTITION BY "t0"."part", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
+      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
       ORDER BY "t0"."bucket_number" ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS "sum_variance"
   FROM "sq_origins" AS "t0"
 ), "sq_running_moments" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."comparisons" AS "comparisons", "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm", "t0"."bucket" AS "bucket",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."comparisons" AS "comparisons",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
     "t0"."total_n" AS "total_n",
     CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END + ("t0"."sum_mean" / nullIf("t0"."total_n", 0)) AS "raw_mean",
     ("t0"."sum_variance" / nullIf("t0"."total_n", 0)) - (("t0"."sum_mean" / nullIf("t0"."total_n", 0)) * ("t0"."sum_mean" / nullIf("t0"."total_n", 0))) AS "raw_variance",
@@ -449,13 +468,17 @@ WITH "sq_rows" AS (
 ), "sq_cumulative" AS (
   /* Rounding error is not variance. */
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."comparisons" AS "comparisons", "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm", "t0"."bucket" AS "bucket",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."comparisons" AS "comparisons",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
     "t0"."total_n" AS "total_n",
     CASE
-      WHEN ("t0"."raw_mean" * "t0"."raw_mean") <= ("t0"."raw_gross_variance" * 1e-26)
-      THEN 0.0
+      WHEN ("t0"."raw_mean" * "t0"."raw_mean") <= ("t0"."raw_gross_variance" * 1e-26) THEN 0.0
       ELSE "t0"."raw_mean"
     END AS "cumulative_mean",
     CASE
@@ -467,44 +490,53 @@ WITH "sq_rows" AS (
 ), "sq_split_totals" AS (
   /* The sample-ratio check. */
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."comparisons" AS "comparisons", "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm", "t0"."bucket" AS "bucket",
-    "t0"."total_n" AS "total_n", "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."comparisons" AS "comparisons",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
     COALESCE(
-      SUM("t0"."total_n") OVER (PARTITION BY "t0"."part", "t0"."segment", "t0"."segment_value", "t0"."bucket_number"),
+      SUM("t0"."total_n") OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number"),
       0
     ) AS "split_total"
   FROM "sq_cumulative" AS "t0"
 ), "sq_split_distances" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."comparisons" AS "comparisons", "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm", "t0"."bucket" AS "bucket",
-    "t0"."total_n" AS "total_n", "t0"."cumulative_mean" AS "cumulative_mean",
-    "t0"."cumulative_variance" AS "cumulative_variance", "t0"."split_total" AS "split_total",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."comparisons" AS "comparisons",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."split_total" AS "split_total",
     MAX(
-      (
-        (
-          ("t0"."total_n" / nullIf("t0"."split_total", 0)) - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64))
-        ) * (
-          ("t0"."total_n" / nullIf("t0"."split_total", 0)) - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64))
-        )
-      ) / (
-        CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64)) * (1 - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64)))
-      )
-    ) OVER (PARTITION BY "t0"."part", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "split_distance"
+      ((("t0"."total_n" / nullIf("t0"."split_total", 0)) - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64))) * (("t0"."total_n" / nullIf("t0"."split_total", 0)) - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64)))) / (CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64)) * (1 - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64))))
+    ) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "split_distance"
   FROM "sq_split_totals" AS "t0"
 ), "sq_pairs_and_control" AS (
   /* Each arm beside control. */
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number", "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
-    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."total_n" END) OVER (PARTITION BY "t0"."part", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "n_control",
-    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."cumulative_mean" END) OVER (PARTITION BY "t0"."part", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "mean_control",
-    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."cumulative_variance" END) OVER (PARTITION BY "t0"."part", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "variance_control",
+    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."total_n" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "n_control",
+    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."cumulative_mean" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "mean_control",
+    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."cumulative_variance" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "variance_control",
     "t0"."total_n" AS "n_arm",
     "t0"."cumulative_mean" AS "mean_arm",
     "t0"."cumulative_variance" AS "variance_arm",
@@ -513,20 +545,15 @@ WITH "sq_rows" AS (
       WHEN (
         SQRT(("t0"."split_total" * 0.001) + 1) * EXP(
           CASE
-            WHEN (
-              (-("t0"."split_total") * "t0"."split_total" * 0.001 * "t0"."split_distance") / ((("t0"."split_total" * 0.001) + 1) * 2)
-            ) < -700.0
+            WHEN ((-("t0"."split_total") * "t0"."split_total" * 0.001 * "t0"."split_distance") / ((("t0"."split_total" * 0.001) + 1) * 2)) < -700.0
             THEN -700.0
             ELSE (-("t0"."split_total") * "t0"."split_total" * 0.001 * "t0"."split_distance") / ((("t0"."split_total" * 0.001) + 1) * 2)
           END
         ) * 2
-      ) > 1.0
-      THEN 1.0
+      ) > 1.0 THEN 1.0
       ELSE SQRT(("t0"."split_total" * 0.001) + 1) * EXP(
         CASE
-          WHEN (
-            (-("t0"."split_total") * "t0"."split_total" * 0.001 * "t0"."split_distance") / ((("t0"."split_total" * 0.001) + 1) * 2)
-          ) < -700.0
+          WHEN ((-("t0"."split_total") * "t0"."split_total" * 0.001 * "t0"."split_distance") / ((("t0"."split_total" * 0.001) + 1) * 2)) < -700.0
           THEN -700.0
           ELSE (-("t0"."split_total") * "t0"."split_total" * 0.001 * "t0"."split_distance") / ((("t0"."split_total" * 0.001) + 1) * 2)
         END
@@ -541,11 +568,20 @@ WITH "sq_rows" AS (
     "t0"."arm_number" > 0
 ), "sq_effects" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number", "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket", "t0"."n_control" AS "n_control", "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control", "t0"."n_arm" AS "n_arm", "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm", "t0"."correction" AS "correction",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."n_arm" AS "n_arm",
+    "t0"."mean_arm" AS "mean_arm",
+    "t0"."variance_arm" AS "variance_arm",
+    "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     CASE WHEN ("t0"."n_control" >= 30) AND ("t0"."n_arm" >= 30) THEN "t0"."n_control" END AS "n0",
     CASE WHEN ("t0"."n_control" >= 30) AND ("t0"."n_arm" >= 30) THEN "t0"."n_arm" END AS "n1",
@@ -555,56 +591,62 @@ WITH "sq_rows" AS (
 ), "sq_variances" AS (
   /* The bounds are effect +/- sqrt(effect_variance) * beta. */
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number", "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket", "t0"."n_control" AS "n_control", "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control", "t0"."n_arm" AS "n_arm", "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm", "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value", "t0"."n0" AS "n0", "t0"."n1" AS "n1", "t0"."n_both" AS "n_both",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."n_arm" AS "n_arm",
+    "t0"."mean_arm" AS "mean_arm",
+    "t0"."variance_arm" AS "variance_arm",
+    "t0"."correction" AS "correction",
+    "t0"."srm_p_value" AS "srm_p_value",
+    "t0"."n0" AS "n0",
+    "t0"."n1" AS "n1",
+    "t0"."n_both" AS "n_both",
     "t0"."effect" AS "effect",
     ("t0"."n0" + "t0"."n1") * CASE
-      WHEN (("t0"."variance_control" / ("t0"."n0" - 1)) + ("t0"."variance_arm" / ("t0"."n1" - 1))) < (
-        (
-          (
-            (("t0"."n0" * "t0"."variance_control") + ("t0"."n1" * "t0"."variance_arm")) / (("t0"."n0" + "t0"."n1") - 2)
-          ) * ("t0"."n0" + "t0"."n1")
-        ) / ("t0"."n0" * "t0"."n1")
-      )
-      THEN (
-        (
-          (("t0"."n0" * "t0"."variance_control") + ("t0"."n1" * "t0"."variance_arm")) / (("t0"."n0" + "t0"."n1") - 2)
-        ) * ("t0"."n0" + "t0"."n1")
-      ) / ("t0"."n0" * "t0"."n1")
+      WHEN (("t0"."variance_control" / ("t0"."n0" - 1)) + ("t0"."variance_arm" / ("t0"."n1" - 1))) < ((((("t0"."n0" * "t0"."variance_control") + ("t0"."n1" * "t0"."variance_arm")) / (("t0"."n0" + "t0"."n1") - 2)) * ("t0"."n0" + "t0"."n1")) / ("t0"."n0" * "t0"."n1"))
+      THEN (((("t0"."n0" * "t0"."variance_control") + ("t0"."n1" * "t0"."variance_arm")) / (("t0"."n0" + "t0"."n1") - 2)) * ("t0"."n0" + "t0"."n1")) / ("t0"."n0" * "t0"."n1")
       ELSE ("t0"."variance_control" / ("t0"."n0" - 1)) + ("t0"."variance_arm" / ("t0"."n1" - 1))
     END AS "effect_variance",
     SQRT(
-      (((("t0"."n_both" * 0.001) + 1) * 2) / ("t0"."n_both" * "t0"."n_both" * 0.001)) * LN(SQRT(("t0"."n_both" * 0.001) + 1) / (0.05 / "t0"."correction"))
+      (((("t0"."n_both" * 0.001) + 1) * 2) / ("t0"."n_both" * "t0"."n_both" * 0.001)) * LN(SQRT((
+        "t0"."n_both" * 0.001
+      ) + 1) / (0.05 / "t0"."correction"))
     ) AS "beta"
   FROM "sq_effects" AS "t0"
 ), "sq_effect_bounds" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number", "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket", "t0"."n_control" AS "n_control", "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control", "t0"."n_arm" AS "n_arm", "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm", "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value", "t0"."n0" AS "n0", "t0"."n1" AS "n1", "t0"."effect" AS "effect",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."n_arm" AS "n_arm",
+    "t0"."mean_arm" AS "mean_arm",
+    "t0"."variance_arm" AS "variance_arm",
+    "t0"."correction" AS "correction",
+    "t0"."srm_p_value" AS "srm_p_value",
+    "t0"."n0" AS "n0",
+    "t0"."n1" AS "n1",
+    "t0"."effect" AS "effect",
     SQRT(CASE WHEN "t0"."effect_variance" > 0 THEN "t0"."effect_variance" END) * "t0"."beta" AS "radius",
     SQRT(("t0"."n_both" * 0.001) + 1) * EXP(
       CASE
-        WHEN (
-          (
-            -("t0"."n_both") * "t0"."n_both" * 0.001 * (
-              ("t0"."effect" * "t0"."effect") / CASE WHEN "t0"."effect_variance" > 0 THEN "t0"."effect_variance" END
-            )
-          ) / ((("t0"."n_both" * 0.001) + 1) * 2)
-        ) < -700.0
+        WHEN ((-("t0"."n_both") * "t0"."n_both" * 0.001 * (("t0"."effect" * "t0"."effect") / CASE WHEN "t0"."effect_variance" > 0 THEN "t0"."effect_variance" END)) / ((("t0"."n_both" * 0.001) + 1) * 2)) < -700.0
         THEN -700.0
-        ELSE (
-          -("t0"."n_both") * "t0"."n_both" * 0.001 * (
-            ("t0"."effect" * "t0"."effect") / CASE WHEN "t0"."effect_variance" > 0 THEN "t0"."effect_variance" END
-          )
-        ) / ((("t0"."n_both" * 0.001) + 1) * 2)
+        ELSE (-("t0"."n_both") * "t0"."n_both" * 0.001 * (("t0"."effect" * "t0"."effect") / CASE WHEN "t0"."effect_variance" > 0 THEN "t0"."effect_variance" END)) / ((("t0"."n_both" * 0.001) + 1) * 2)
       END
     ) AS "crossing_level",
     ("t0"."variance_control" > 0) AND ("t0"."variance_arm" > 0) AS "both_vary"
@@ -612,48 +654,83 @@ WITH "sq_rows" AS (
 ), "sq_lift_scale" AS (
   /* Fieller's bounds on the lift: the roots of a quadratic. */
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number", "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket", "t0"."n_control" AS "n_control", "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control", "t0"."n_arm" AS "n_arm", "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm", "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value", "t0"."n0" AS "n0", "t0"."n1" AS "n1", "t0"."effect" AS "effect",
-    "t0"."radius" AS "radius", "t0"."crossing_level" AS "crossing_level", "t0"."both_vary" AS "both_vary",
-    (
-      CASE WHEN "t0"."both_vary" THEN "t0"."radius" END * CASE WHEN "t0"."both_vary" THEN "t0"."radius" END
-    ) / nullIf(("t0"."variance_control" / ("t0"."n0" - 1)) + ("t0"."variance_arm" / ("t0"."n1" - 1)), 0) AS "lift_scale"
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."n_arm" AS "n_arm",
+    "t0"."mean_arm" AS "mean_arm",
+    "t0"."variance_arm" AS "variance_arm",
+    "t0"."correction" AS "correction",
+    "t0"."srm_p_value" AS "srm_p_value",
+    "t0"."n0" AS "n0",
+    "t0"."n1" AS "n1",
+    "t0"."effect" AS "effect",
+    "t0"."radius" AS "radius",
+    "t0"."crossing_level" AS "crossing_level",
+    "t0"."both_vary" AS "both_vary",
+    (CASE WHEN "t0"."both_vary" THEN "t0"."radius" END * CASE WHEN "t0"."both_vary" THEN "t0"."radius" END) / nullIf((
+      "t0"."variance_control" / ("t0"."n0" - 1)
+    ) + ("t0"."variance_arm" / ("t0"."n1" - 1)), 0) AS "lift_scale"
   FROM "sq_effect_bounds" AS "t0"
 ), "sq_lift_variances" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number", "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket", "t0"."n_control" AS "n_control", "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control", "t0"."n_arm" AS "n_arm", "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm", "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value", "t0"."effect" AS "effect", "t0"."radius" AS "radius",
-    "t0"."crossing_level" AS "crossing_level", "t0"."both_vary" AS "both_vary",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."n_arm" AS "n_arm",
+    "t0"."mean_arm" AS "mean_arm",
+    "t0"."variance_arm" AS "variance_arm",
+    "t0"."correction" AS "correction",
+    "t0"."srm_p_value" AS "srm_p_value",
+    "t0"."effect" AS "effect",
+    "t0"."radius" AS "radius",
+    "t0"."crossing_level" AS "crossing_level",
+    "t0"."both_vary" AS "both_vary",
     "t0"."lift_scale" * ("t0"."variance_control" / ("t0"."n0" - 1)) AS "v0",
     "t0"."lift_scale" * ("t0"."variance_arm" / ("t0"."n1" - 1)) AS "v1"
   FROM "sq_lift_scale" AS "t0"
 ), "sq_lift_quadratic" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number", "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket", "t0"."n_control" AS "n_control", "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control", "t0"."n_arm" AS "n_arm", "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm", "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value", "t0"."effect" AS "effect", "t0"."radius" AS "radius",
-    "t0"."crossing_level" AS "crossing_level", "t0"."both_vary" AS "both_vary",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."n_arm" AS "n_arm",
+    "t0"."mean_arm" AS "mean_arm",
+    "t0"."variance_arm" AS "variance_arm",
+    "t0"."correction" AS "correction",
+    "t0"."srm_p_value" AS "srm_p_value",
+    "t0"."effect" AS "effect",
+    "t0"."radius" AS "radius",
+    "t0"."crossing_level" AS "crossing_level",
+    "t0"."both_vary" AS "both_vary",
     CASE
-      WHEN ("t0"."mean_control" * "t0"."mean_control") > "t0"."v0"
-      THEN ("t0"."mean_control" * "t0"."mean_control") - "t0"."v0"
+      WHEN ("t0"."mean_control" * "t0"."mean_control") > "t0"."v0" THEN ("t0"."mean_control" * "t0"."mean_control") - "t0"."v0"
     END AS "lift_a",
     ("t0"."effect" * "t0"."mean_control") + "t0"."v0" AS "lift_b",
     SQRT(
       CASE
-        WHEN (
-          ("t0"."mean_control" * "t0"."mean_control" * "t0"."v1") + ((("t0"."mean_arm" * "t0"."mean_arm") - "t0"."v1") * "t0"."v0")
-        ) < 0.0
+        WHEN (("t0"."mean_control" * "t0"."mean_control" * "t0"."v1") + ((("t0"."mean_arm" * "t0"."mean_arm") - "t0"."v1") * "t0"."v0")) < 0.0
         THEN 0.0
         ELSE ("t0"."mean_control" * "t0"."mean_control" * "t0"."v1") + ((("t0"."mean_arm" * "t0"."mean_arm") - "t0"."v1") * "t0"."v0")
       END
@@ -661,26 +738,37 @@ WITH "sq_rows" AS (
   FROM "sq_lift_variances" AS "t0"
 ), "sq_lift_roots" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number", "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket", "t0"."n_control" AS "n_control", "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control", "t0"."n_arm" AS "n_arm", "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm", "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value", "t0"."effect" AS "effect", "t0"."radius" AS "radius",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."n_arm" AS "n_arm",
+    "t0"."mean_arm" AS "mean_arm",
+    "t0"."variance_arm" AS "variance_arm",
+    "t0"."correction" AS "correction",
+    "t0"."srm_p_value" AS "srm_p_value",
+    "t0"."effect" AS "effect",
+    "t0"."radius" AS "radius",
     "t0"."crossing_level" AS "crossing_level",
     (
       CASE WHEN "t0"."mean_control" < 0 THEN -1.0 ELSE 1.0 END * CASE
-        WHEN "t0"."lift_a" > 0
-        THEN "t0"."lift_b" + CASE WHEN "t0"."lift_b" < 0 THEN -("t0"."lift_root") ELSE "t0"."lift_root" END
+        WHEN "t0"."lift_a" > 0 THEN "t0"."lift_b" + CASE WHEN "t0"."lift_b" < 0 THEN -(
+          "t0"."lift_root"
+        ) ELSE "t0"."lift_root" END
       END
     ) / "t0"."lift_a" AS "lift_far",
     CASE WHEN "t0"."mean_control" < 0 THEN -1.0 ELSE 1.0 END * (
-      (
-        ("t0"."effect" - CASE WHEN "t0"."both_vary" THEN "t0"."radius" END) * ("t0"."effect" + CASE WHEN "t0"."both_vary" THEN "t0"."radius" END)
-      ) / nullIf(
+      (("t0"."effect" - CASE WHEN "t0"."both_vary" THEN "t0"."radius" END) * ("t0"."effect" + CASE WHEN "t0"."both_vary" THEN "t0"."radius" END)) / nullIf(
         CASE
-          WHEN "t0"."lift_a" > 0
-          THEN "t0"."lift_b" + CASE WHEN "t0"."lift_b" < 0 THEN -("t0"."lift_root") ELSE "t0"."lift_root" END
+          WHEN "t0"."lift_a" > 0 THEN "t0"."lift_b" + CASE WHEN "t0"."lift_b" < 0 THEN -(
+            "t0"."lift_root"
+          ) ELSE "t0"."lift_root" END
         END,
         0
       )
@@ -688,12 +776,22 @@ WITH "sq_rows" AS (
   FROM "sq_lift_quadratic" AS "t0"
 ), "sq_bounds" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number", "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket", "t0"."n_control" AS "n_control", "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control", "t0"."n_arm" AS "n_arm", "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm", "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value", "t0"."effect" AS "effect",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."n_arm" AS "n_arm",
+    "t0"."mean_arm" AS "mean_arm",
+    "t0"."variance_arm" AS "variance_arm",
+    "t0"."correction" AS "correction",
+    "t0"."srm_p_value" AS "srm_p_value",
+    "t0"."effect" AS "effect",
     "t0"."crossing_level" AS "crossing_level",
     "t0"."effect" - "t0"."radius" AS "effect_lower",
     "t0"."effect" + "t0"."radius" AS "effect_upper",
@@ -704,31 +802,58 @@ WITH "sq_rows" AS (
 ), "sq_segment_tests" AS (
   /* Benjamini-Hochberg across segments. */
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number", "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket", "t0"."n_control" AS "n_control", "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control", "t0"."n_arm" AS "n_arm", "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm", "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value", "t0"."effect" AS "effect",
-    "t0"."crossing_level" AS "crossing_level", "t0"."effect_lower" AS "effect_lower",
-    "t0"."effect_upper" AS "effect_upper", "t0"."lift" AS "lift", "t0"."lift_lower" AS "lift_lower",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."n_arm" AS "n_arm",
+    "t0"."mean_arm" AS "mean_arm",
+    "t0"."variance_arm" AS "variance_arm",
+    "t0"."correction" AS "correction",
+    "t0"."srm_p_value" AS "srm_p_value",
+    "t0"."effect" AS "effect",
+    "t0"."crossing_level" AS "crossing_level",
+    "t0"."effect_lower" AS "effect_lower",
+    "t0"."effect_upper" AS "effect_upper",
+    "t0"."lift" AS "lift",
+    "t0"."lift_lower" AS "lift_lower",
     "t0"."lift_upper" AS "lift_upper",
     CASE WHEN "t0"."segment" > 0 THEN "t0"."crossing_level" END AS "segment_p"
   FROM "sq_bounds" AS "t0"
 ), "sq_segment_ranks" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number", "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket", "t0"."n_control" AS "n_control", "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control", "t0"."n_arm" AS "n_arm", "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm", "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value", "t0"."effect" AS "effect",
-    "t0"."crossing_level" AS "crossing_level", "t0"."effect_lower" AS "effect_lower",
-    "t0"."effect_upper" AS "effect_upper", "t0"."lift" AS "lift", "t0"."lift_lower" AS "lift_lower",
-    "t0"."lift_upper" AS "lift_upper", "t0"."segment_p" AS "segment_p",
-    ("t0"."segment_p" * COUNT("t0"."segment_p") OVER (PARTITION BY "t0"."part", "t0"."bucket_number")) / nullIf(
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."n_arm" AS "n_arm",
+    "t0"."mean_arm" AS "mean_arm",
+    "t0"."variance_arm" AS "variance_arm",
+    "t0"."correction" AS "correction",
+    "t0"."srm_p_value" AS "srm_p_value",
+    "t0"."effect" AS "effect",
+    "t0"."crossing_level" AS "crossing_level",
+    "t0"."effect_lower" AS "effect_lower",
+    "t0"."effect_upper" AS "effect_upper",
+    "t0"."lift" AS "lift",
+    "t0"."lift_lower" AS "lift_lower",
+    "t0"."lift_upper" AS "lift_upper",
+    "t0"."segment_p" AS "segment_p",
+    ("t0"."segment_p" * COUNT("t0"."segment_p") OVER (PARTITION BY "t0"."topic", "t0"."bucket_number")) / nullIf(
       COUNT("t0"."segment_p") OVER (
-        PARTITION BY "t0"."part", "t0"."bucket_number"
+        PARTITION BY "t0"."topic", "t0"."bucket_number"
         ORDER BY "t0"."segment_p" ASC
         RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
       ),
@@ -737,33 +862,61 @@ WITH "sq_rows" AS (
   FROM "sq_segment_tests" AS "t0"
 ), "sq_segment_correction" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number", "t0"."arm_number" AS "arm_number", "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket", "t0"."n_control" AS "n_control", "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control", "t0"."n_arm" AS "n_arm", "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm", "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value", "t0"."effect" AS "effect",
-    "t0"."crossing_level" AS "crossing_level", "t0"."effect_lower" AS "effect_lower",
-    "t0"."effect_upper" AS "effect_upper", "t0"."lift" AS "lift", "t0"."lift_lower" AS "lift_lower",
-    "t0"."lift_upper" AS "lift_upper", "t0"."segment_p" AS "segment_p",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."n_arm" AS "n_arm",
+    "t0"."mean_arm" AS "mean_arm",
+    "t0"."variance_arm" AS "variance_arm",
+    "t0"."correction" AS "correction",
+    "t0"."srm_p_value" AS "srm_p_value",
+    "t0"."effect" AS "effect",
+    "t0"."crossing_level" AS "crossing_level",
+    "t0"."effect_lower" AS "effect_lower",
+    "t0"."effect_upper" AS "effect_upper",
+    "t0"."lift" AS "lift",
+    "t0"."lift_lower" AS "lift_lower",
+    "t0"."lift_upper" AS "lift_upper",
+    "t0"."segment_p" AS "segment_p",
     MIN("t0"."scaled_p") OVER (
-      PARTITION BY "t0"."part", "t0"."bucket_number"
+      PARTITION BY "t0"."topic", "t0"."bucket_number"
       ORDER BY "t0"."segment_p" DESC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS "segment_q"
   FROM "sq_segment_ranks" AS "t0"
 ), "sq_decisions" AS (
   SELECT
-    "t0"."part" AS "part", "t0"."segment" AS "segment", "t0"."segment_value" AS "segment_value",
-    "t0"."arm" AS "arm", "t0"."bucket" AS "bucket", "t0"."n_control" AS "n_control",
-    "t0"."mean_control" AS "mean_control", "t0"."variance_control" AS "variance_control",
-    "t0"."n_arm" AS "n_arm", "t0"."mean_arm" AS "mean_arm", "t0"."variance_arm" AS "variance_arm",
-    "t0"."correction" AS "correction", "t0"."srm_p_value" AS "srm_p_value", "t0"."effect" AS "effect",
-    "t0"."crossing_level" AS "crossing_level", "t0"."effect_lower" AS "effect_lower",
-    "t0"."effect_upper" AS "effect_upper", "t0"."lift" AS "lift", "t0"."lift_lower" AS "lift_lower",
-    "t0"."lift_upper" AS "lift_upper", "t0"."segment_p" AS "segment_p", "t0"."segment_q" AS "segment_q",
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."n_arm" AS "n_arm",
+    "t0"."mean_arm" AS "mean_arm",
+    "t0"."variance_arm" AS "variance_arm",
+    "t0"."correction" AS "correction",
+    "t0"."srm_p_value" AS "srm_p_value",
+    "t0"."effect" AS "effect",
+    "t0"."crossing_level" AS "crossing_level",
+    "t0"."effect_lower" AS "effect_lower",
+    "t0"."effect_upper" AS "effect_upper",
+    "t0"."lift" AS "lift",
+    "t0"."lift_lower" AS "lift_lower",
+    "t0"."lift_upper" AS "lift_upper",
+    "t0"."segment_p" AS "segment_p",
+    "t0"."segment_q" AS "segment_q",
     MIN(CASE WHEN ("t0"."effect_lower" > 0) OR ("t0"."effect_upper" < 0) THEN "t0"."bucket" END) OVER (
-      PARTITION BY "t0"."part", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
+      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
       ORDER BY "t0"."bucket_number" ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS "first_decided"
@@ -771,49 +924,50 @@ WITH "sq_rows" AS (
 )
 SELECT
   'checkout' AS "experiment",
-  CASE "t0"."part" WHEN 0 THEN 'converted' WHEN 1 THEN 'revenue' END AS "metric",
-  CASE "t0"."segment" WHEN 0 THEN '(all)' WHEN 1 THEN 'device' END AS "segment",
-  "t0"."segment_value" AS "segment_value", "t0"."bucket" AS "bucket", "t0"."arm" AS "arm",
+  CASE "t0"."topic" WHEN 0 THEN 'converted' WHEN 1 THEN 'revenue' ELSE NULL END AS "metric",
+  CASE "t0"."segment" WHEN 0 THEN '(all)' WHEN 1 THEN 'device' ELSE NULL END AS "segment",
+  "t0"."segment_value" AS "segment_value",
+  "t0"."bucket" AS "bucket",
+  "t0"."arm" AS "arm",
   'control' AS "control",
   CAST("t0"."n_control" AS Nullable(Int64)) AS "n_control",
   CAST("t0"."n_arm" AS Nullable(Int64)) AS "n_arm",
-  "t0"."mean_control" AS "mean_control", "t0"."mean_arm" AS "mean_arm", "t0"."effect" AS "effect",
-  "t0"."effect_lower" AS "effect_lower", "t0"."effect_upper" AS "effect_upper", "t0"."lift" AS "lift",
-  "t0"."lift_lower" AS "lift_lower", "t0"."lift_upper" AS "lift_upper",
+  "t0"."mean_control" AS "mean_control",
+  "t0"."mean_arm" AS "mean_arm",
+  "t0"."effect" AS "effect",
+  "t0"."effect_lower" AS "effect_lower",
+  "t0"."effect_upper" AS "effect_upper",
+  "t0"."lift" AS "lift",
+  "t0"."lift_lower" AS "lift_lower",
+  "t0"."lift_upper" AS "lift_upper",
   CASE
-    WHEN ("t0"."correction" * "t0"."crossing_level") > 1.0
-    THEN 1.0
+    WHEN ("t0"."correction" * "t0"."crossing_level") > 1.0 THEN 1.0
     ELSE "t0"."correction" * "t0"."crossing_level"
   END AS "p_value",
   CASE
-    WHEN CASE WHEN isNotNull("t0"."segment_p") THEN "t0"."segment_q" END > 1.0
-    THEN 1.0
-    ELSE CASE WHEN isNotNull("t0"."segment_p") THEN "t0"."segment_q" END
+    WHEN CASE WHEN isNotNull("t0"."segment_p") THEN "t0"."segment_q" ELSE NULL END > 1.0 THEN 1.0
+    ELSE CASE WHEN isNotNull("t0"."segment_p") THEN "t0"."segment_q" ELSE NULL END
   END AS "q_value",
   CASE WHEN "t0"."effect_lower" > 0 THEN 'better' WHEN "t0"."effect_upper" < 0 THEN 'worse' ELSE 'undecided' END AS "verdict",
-  "t0"."first_decided" AS "first_decided", "t0"."srm_p_value" AS "srm_p_value",
+  "t0"."first_decided" AS "first_decided",
+  "t0"."srm_p_value" AS "srm_p_value",
   CASE
-    WHEN ("t0"."n_control" < 30) OR ("t0"."n_arm" < 30)
-    THEN 'too few units'
-    WHEN isNull("t0"."effect")
-    THEN 'denominator is 0'
-    WHEN isNull("t0"."variance_control" + "t0"."variance_arm")
-    THEN 'variance is missing'
+    WHEN ("t0"."n_control" < 30) OR ("t0"."n_arm" < 30) THEN 'too few units'
+    WHEN isNull("t0"."effect") THEN 'denominator is 0'
+    WHEN isNull("t0"."variance_control" + "t0"."variance_arm") THEN 'variance is missing'
     WHEN isNull("t0"."effect_lower") OR (("t0"."variance_control" + "t0"."variance_arm") = 0)
     THEN 'no variance'
-    WHEN "t0"."mean_control" = 0
-    THEN 'control mean too close to 0'
-    WHEN ("t0"."variance_control" = 0) OR ("t0"."variance_arm" = 0)
-    THEN 'no variance in one arm'
-    WHEN isNull("t0"."lift_upper")
-    THEN 'control mean too close to 0'
+    WHEN "t0"."mean_control" = 0 THEN 'control mean too close to 0'
+    WHEN ("t0"."variance_control" = 0) OR ("t0"."variance_arm" = 0) THEN 'no variance in one arm'
+    WHEN isNull("t0"."lift_upper") THEN 'control mean too close to 0'
+    ELSE NULL
   END AS "note",
   'centered' AS "method",
   CAST(0.05 AS Nullable(Float64)) AS "alpha",
   CAST(0.001 AS Nullable(Float64)) AS "rho2"
 FROM "sq_decisions" AS "t0"
 ORDER BY
-  "t0"."part" ASC,
+  "t0"."topic" ASC,
   "t0"."segment" ASC,
   "t0"."segment_value" ASC,
   "t0"."bucket" ASC,

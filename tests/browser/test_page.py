@@ -1,10 +1,12 @@
 from importlib import resources
 
+import numpy as np
 import pytest
 
-from seqsql.output import wording
-from tests.output import shapes
-from tests.output.shapes import MARKUP, row_of
+from seqsql.present import wording
+from seqsql.present.report.histories import wordings
+from tests.present import shapes
+from tests.present.shapes import MARKUP, row_of
 
 BOX = "(element) => { const {x, y, width, height} = element.getBBox(); return {x, y, width, height}; }"
 
@@ -220,11 +222,15 @@ def test_charts_follow_the_window(visit):
 
 
 def test_the_script_writes_numbers_as_python_does(browser):
-    script = resources.files("seqsql.output.report").joinpath("script/wording.js").read_text(encoding="utf-8")
+    script = (
+        resources.files("seqsql.present.report").joinpath("script/wording.js").read_text(encoding="utf-8")
+    )
     values = [0.0] + [size * 10.0**power for size in (1.2341, -4.8712, 9.9996) for power in range(-9, 16)]
     page = browser.new_page()
-    for measure in wording.MEASURES:
+    for measure in wording.DIFFERENCES:
+        shared = {"wordings": {measure: wordings(np.array(values), measure)}}
         written = page.evaluate(
-            f"(values) => {{ {script}; return values.map((x) => amount(x, '{measure}')); }}", values
+            f"([values, shared]) => {{ {script}; return values.map((x) => amount(x, '{measure}')); }}",
+            [values, shared],
         )
         assert written == [wording.amount(value, measure) for value in values]

@@ -1,6 +1,6 @@
 """Files and in-memory tables, as typed DuckDB queries.
 
-Each format's module makes a `Part`, which yields raw cells. A `Table` stacks the parts, and `roles` decides
+Each format's module makes a `RawTable`, which yields raw cells. A `Table` stacks those, and `roles` decides
 how to read each of its columns.
 """
 

@@ -12,8 +12,8 @@ import duckdb
 from seqsql.errors import InputError
 from seqsql.sources.files import header
 from seqsql.sources.files.decoding import Text
-from seqsql.sources.files.part import Field, Part, Scan, column_name
 from seqsql.sources.files.paths import scratch_file
+from seqsql.sources.files.raw_table import Field, RawTable, Scan, column_name
 from seqsql.sources.files.sql import literal, struct
 from seqsql.text import counted, quoted
 
@@ -23,7 +23,7 @@ _SAMPLE = 1 << 15  # characters
 _LONGEST_ROW = 2_000_000  # DuckDB's own limit
 
 
-class Delimited(Part):
+class Delimited(RawTable):
     def __init__(self, con: duckdb.DuckDBPyConnection, text: Text, scratch: Path, *, thorough: bool) -> None:
         # The limit is global, and by default too low for a cell that holds a JSON document.
         csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_ROW))

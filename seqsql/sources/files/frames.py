@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from seqsql.errors import InputError
-from seqsql.sources.files.part import Field, Part, Scan, column_name
+from seqsql.sources.files.raw_table import Field, RawTable, Scan, column_name
 from seqsql.text import inert
 
 Take = Callable[[Sequence[int]], list[Any]]  # from positions to Arrow arrays
@@ -21,7 +21,7 @@ Take = Callable[[Sequence[int]], list[Any]]  # from positions to Arrow arrays
 _drained: dict[int, pa.Table] = {}
 
 
-class Frame(Part):
+class Frame(RawTable):
     place = "the table"
 
     def __init__(self, con: duckdb.DuckDBPyConnection, frame: Any, *, again: bool) -> None:

@@ -9,8 +9,8 @@ import duckdb
 
 from seqsql.errors import InputError
 from seqsql.sources.files.decoding import Text
-from seqsql.sources.files.part import Field, Part, Scan, column_name
 from seqsql.sources.files.paths import scratch_file
+from seqsql.sources.files.raw_table import Field, RawTable, Scan, column_name
 from seqsql.sources.files.sql import cause, identifier, struct
 from seqsql.text import quoted
 
@@ -27,7 +27,7 @@ def json_layout(text: Text) -> str | None:
     return "newline_delimited" if text.file.suffix.lower() in (".jsonl", ".ndjson") and "{" in head else None
 
 
-class JsonRecords(Part):
+class JsonRecords(RawTable):
     def __init__(self, con: duckdb.DuckDBPyConnection, text: Text, layout: str, scratch: Path) -> None:
         self.place, self.warnings, self._text, self._layout = text.place, text.warnings, text, layout
         with text.file.open("rb") as stream:

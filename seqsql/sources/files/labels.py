@@ -2,7 +2,7 @@
 
 from seqsql.errors import InputError
 from seqsql.sources.files.sql import count_if, matches, one_of
-from seqsql.sources.files.table import Column, Reading
+from seqsql.sources.files.table import Column, Parsing
 from seqsql.text import counted, listed
 
 # As ids, these would merge all rows without one into a single unit.
@@ -13,19 +13,19 @@ _ROUNDED = r"\d(?:[.,]\d+)?[eE]\+[1-9]\d"
 _EXACT_BELOW = {"FLOAT": 2**24, "DOUBLE": 2**53}
 
 
-def label(column: Column) -> Reading:
+def label(column: Column) -> Parsing:
     if column.is_text or column.categorical:
-        return Reading("VARCHAR", column.text)
+        return Parsing("VARCHAR", column.text)
     if column.type in _EXACT_BELOW:
-        return Reading(column.type, f"CASE WHEN NOT ISNAN({column.raw}) THEN {column.raw} END")
-    return Reading(column.type, column.raw)
+        return Parsing(column.type, f"CASE WHEN NOT ISNAN({column.raw}) THEN {column.raw} END")
+    return Parsing(column.type, column.raw)
 
 
-def guess_id(column: Column) -> Reading | None:
-    reading, text = label(column), column.text
+def guess_id(column: Column) -> Parsing | None:
+    parsing, text = label(column), column.text
     if column.type == "JSON":
         return None
-    if reading.type == "VARCHAR":
+    if parsing.type == "VARCHAR":
         # Cheap tests spare most ids the slow ones.
         odd = (
             f"CASE WHEN STRLEN({text}) <= {max(map(len, _MARKERS))} THEN {one_of(text, _MARKERS)} "
@@ -34,13 +34,13 @@ def guess_id(column: Column) -> Reading | None:
     elif column.type in _EXACT_BELOW:
         odd = _rounded(column)
     else:
-        return reading
-    return Reading(
-        reading.type, f"CASE WHEN NOT ({odd}) THEN {reading.value} END", f"{reading.value} IS NULL"
+        return parsing
+    return Parsing(
+        parsing.type, f"CASE WHEN NOT ({odd}) THEN {parsing.value} END", f"{parsing.value} IS NULL"
     )
 
 
-def survey_id(column: Column) -> Reading:
+def survey_id(column: Column) -> Parsing:
     text, marker = column.text, one_of(column.text, _MARKERS)
     [(rounded, absent, markers)] = column.table.fetch(
         [count_if(_rounded(column)), count_if(marker), f"LIST(DISTINCT {text}) FILTER (WHERE {marker})"]
@@ -50,13 +50,13 @@ def survey_id(column: Column) -> Reading:
             f"{column.table.first(column, _rounded(column))} is an id that was rounded like a number, "
             "so different units may share it; export the ids again as text"
         )
-    reading = label(column)
-    if reading.type != "VARCHAR" or not absent:
-        return reading
+    parsing = label(column)
+    if parsing.type != "VARCHAR" or not absent:
+        return parsing
     warning = (
         f"{column.title} has {listed(sorted(markers))} in {counted(absent, 'row')}, read as having no id"
     )
-    return Reading("VARCHAR", f"CASE WHEN NOT {marker} THEN {text} END", warnings=(warning,))
+    return Parsing("VARCHAR", f"CASE WHEN NOT {marker} THEN {text} END", warnings=(warning,))
 
 
 def _rounded(column: Column) -> str:

@@ -3,7 +3,7 @@
 from seqsql.errors import InputError
 from seqsql.sources.files.options import ReadOptions
 from seqsql.sources.files.sql import count_if, fits, literal, matches, one_of
-from seqsql.sources.files.table import MISSING, Column, Reading, Survey, is_missing
+from seqsql.sources.files.table import MISSING, Column, Parsing, Survey, is_missing
 from seqsql.text import listed, quoted
 
 _TRUE = ("true", "yes", "t", "y", "wahr", "vrai", "verdadero")
@@ -47,8 +47,8 @@ def looks_numeric(cell: str) -> bool:
     return any(fits(cell, pattern) for pattern in (*_WRITTEN.values(), _NOT_FINITE))
 
 
-def guess(column: Column, options: ReadOptions, *, words: bool = True) -> Reading | None:
-    """The fast reading of plain numbers, if the sample holds nothing else."""
+def guess(column: Column, options: ReadOptions, *, words: bool = True) -> Parsing | None:
+    """The fast parsing of plain numbers, if the sample holds nothing else."""
     if column.type != "VARCHAR":
         return None
     cells = [cell for cell in column.sample() if not fits(cell, _NOT_FINITE)]
@@ -68,7 +68,7 @@ def guess(column: Column, options: ReadOptions, *, words: bool = True) -> Readin
     if pattern != _PLAIN:
         cheap += f" AND NOT CONTAINS({raw}, '.')"
     cases = " ".join(f"WHEN {test} THEN TRY_CAST({raw} AS DOUBLE)" for test in (cheap, matches(raw, pattern)))
-    return Reading("DOUBLE", f"CASE {cases} {_named(raw, words)} END", is_missing(raw))
+    return Parsing("DOUBLE", f"CASE {cases} {_named(raw, words)} END", is_missing(raw))
 
 
 def survey(column: Column, options: ReadOptions, *, words: bool = True) -> Survey:
@@ -90,14 +90,14 @@ def survey(column: Column, options: ReadOptions, *, words: bool = True) -> Surve
         mark, warnings = _settle(column, unclear)
     if counts[mark] == filled and has_unit:
         _check_units(column, values[mark])
-    reading = Reading("DOUBLE", values[mark], missing, warnings)
+    parsing = Parsing("DOUBLE", values[mark], missing, warnings)
     problem = "is not a number; correct it, or leave the cell empty"
     if counts[mark] < filled:
-        [(cell,)] = column.table.fetch([text], f"WHERE {reading.misfit} LIMIT 1")
+        [(cell,)] = column.table.fetch([text], f"WHERE {parsing.misfit} LIMIT 1")
         if looks_numeric(cell):
             source = "as --decimal says" if options.decimal else "like the other cells (see --decimal)"
             problem = f"is not a number with a decimal {_CALLED[mark]}, {source}"
-    return Survey(reading, counts[mark], filled, problem)
+    return Survey(parsing, counts[mark], filled, problem)
 
 
 def _named(text: str, words: bool) -> str:

@@ -13,8 +13,8 @@ from seqsql.sources.files.frames import Frame
 from seqsql.sources.files.json_records import JsonRecords, json_layout
 from seqsql.sources.files.options import ReadOptions
 from seqsql.sources.files.parquet import Layouts, Parquet
-from seqsql.sources.files.part import Part
 from seqsql.sources.files.paths import expand
+from seqsql.sources.files.raw_table import RawTable
 from seqsql.sources.files.reader import Reader
 from seqsql.sources.files.sql import cause
 from seqsql.sources.files.workbook import Sheet
@@ -34,7 +34,7 @@ def open_file(
     """Open a file, a glob, or a folder of Parquet files."""
     layouts: Layouts = {}
 
-    def open_part(place: str, file: Path, thorough: bool) -> Part:
+    def open_one(place: str, file: Path, thorough: bool) -> RawTable:
         magic = start(file)
         if magic.startswith(b"PAR1") or file.suffix.lower() == ".parquet":
             return Parquet(con, place, file, layouts)
@@ -48,20 +48,20 @@ def open_file(
             return JsonRecords(con, text, layout, scratch)
         return Delimited(con, text, scratch, thorough=thorough)
 
-    def load(thorough: bool) -> list[Part]:
+    def load(thorough: bool) -> list[RawTable]:
         with explaining_damage(inert(path)):
             files = expand(path, scratch)
         inputs.reading(file for _, file in files)
-        parts = []
+        raws = []
         for place, file in files:
             try:
                 with explaining_damage(place):
-                    part = open_part(place, unpacked(place, file, scratch), thorough)
+                    raw = open_one(place, unpacked(place, file, scratch), thorough)
             except duckdb.Error as error:
                 raise InputError(f"cannot read {place}: {cause(error)}") from None
-            part.portable = part.portable and part.file == file and file.parent != scratch
-            parts.append(part)
-        return parts
+            raw.portable = raw.portable and raw.file == file and file.parent != scratch
+            raws.append(raw)
+        return raws
 
     return Reader(con, inert(path), load, options, thorough=thorough)
 
@@ -70,5 +70,5 @@ def open_frame(
     con: duckdb.DuckDBPyConnection, frame: object, options: ReadOptions, *, thorough: bool
 ) -> Reader:
     """Open a pandas or Polars frame, or anything that gives an Arrow stream."""
-    part = Frame(con, frame, again=thorough)
-    return Reader(con, part.place, lambda _: [part], options, thorough=thorough)
+    raw = Frame(con, frame, again=thorough)
+    return Reader(con, raw.place, lambda _: [raw], options, thorough=thorough)

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from seqsql.errors import InputError
-from seqsql.sources.files.part import Field, Part, Scan, column_name
+from seqsql.sources.files.raw_table import Field, RawTable, Scan, column_name
 from seqsql.sources.files.sql import identifier
 from seqsql.text import inert
 
@@ -16,7 +16,7 @@ from seqsql.text import inert
 Layouts = dict[tuple[str, tuple[str, ...]], list[Field]]
 
 
-class Parquet(Part):
+class Parquet(RawTable):
     portable = True
 
     def __init__(self, con: duckdb.DuckDBPyConnection, place: str, file: Path, layouts: Layouts) -> None:

@@ -9,7 +9,7 @@ from ibis.backends.sql.datatypes import DuckDBType
 from seqsql.errors import InputError
 from seqsql.sources.files import roles
 from seqsql.sources.files.options import ReadOptions, Role, Selection
-from seqsql.sources.files.part import Loader
+from seqsql.sources.files.raw_table import Loader
 from seqsql.sources.files.sql import cause, count_if, identifier
 from seqsql.sources.files.table import Table
 
@@ -32,11 +32,11 @@ class Reader:
     ) -> None:
         self.place = place
         self._con, self._load, self._options, self._thorough = con, load, options, thorough
-        self._parts = load(thorough)
-        self.names = list(self._parts[0].names)
+        self._raws = load(thorough)
+        self.names = list(self._raws[0].names)
         # With the names of all files, the message about a missing column can name the file that lacks it.
         known = {name.casefold() for name in self.names}
-        for name in (name for part in self._parts[1:] for name in part.names):
+        for name in (name for raw in self._raws[1:] for name in raw.names):
             if name.casefold() not in known:
                 known.add(name.casefold())
                 self.names.append(name)
@@ -51,33 +51,33 @@ class Reader:
             if self._thorough:
                 raise InputError(f"cannot read {self.place}: {cause(error)}") from error
         # A look at a whole column ran into a flaw of the file beyond its first rows.
-        self._parts, self._thorough = self._load(True), True
+        self._raws, self._thorough = self._load(True), True
         return self.select(columns)
 
     def _select(self, columns: Mapping[str, tuple[str, Role]]) -> Selection:
         names = list(dict.fromkeys(name for name, _ in columns.values()))
-        table = Table(self._con, self.place, self._parts, names)
+        table = Table(self._con, self.place, self._raws, names)
         named = dict(zip(names, table.columns, strict=True))
         guesses = {
             (name, role): roles.guess(named[name], role, self._options)
             for name, role in dict.fromkeys(columns.values())
         }
-        guessed = {key: reading for key, reading in guesses.items() if reading}
+        guessed = {key: parsing for key, parsing in guesses.items() if parsing}
         if self._thorough:
             # One scan clears the columns that are not to blame. It also reads those that cannot misfit, in
             # case the file itself is damaged.
-            checks = [count_if(reading.misfit) for reading in guessed.values()]
+            checks = [count_if(parsing.misfit) for parsing in guessed.values()]
             [counts] = table.fetch([*checks, *(f"MAX(HASH({column.raw}))" for column in table.columns)])
             guessed = {
                 key: guessed[key] for key, misfits in zip(guessed, counts, strict=False) if not misfits
             }
-        readings = {
+        parsings = {
             (name, role): guessed.get((name, role)) or roles.survey(named[name], role, self._options)
             for name, role in guesses
         }
-        items = [f"{readings[key].strict(key[0])} AS {identifier(alias)}" for alias, key in columns.items()]
-        types = {alias: DuckDBType.from_string(readings[key].type) for alias, key in columns.items()}
-        warnings = [warning for part in self._parts for warning in part.warnings]
-        warnings += [warning for reading in readings.values() for warning in reading.warnings]
-        portable = all(part.portable for part in self._parts)
+        items = [f"{parsings[key].strict(key[0])} AS {identifier(alias)}" for alias, key in columns.items()]
+        types = {alias: DuckDBType.from_string(parsings[key].type) for alias, key in columns.items()}
+        warnings = [warning for raw in self._raws for warning in raw.warnings]
+        warnings += [warning for parsing in parsings.values() for warning in parsing.warnings]
+        self.portable = portable = all(raw.portable for raw in self._raws)
         return Selection(table.select(items), ibis.schema(types), tuple(dict.fromkeys(warnings)), portable)

@@ -1,4 +1,4 @@
-"""Which reading a column gets, for what it is needed for."""
+"""Which parsing a column gets, for what it is needed for."""
 
 from dataclasses import replace
 
@@ -6,14 +6,14 @@ from seqsql.errors import InputError
 from seqsql.sources.files import labels, numbers, times
 from seqsql.sources.files.options import ReadOptions, Role
 from seqsql.sources.files.sql import count_if, fits, matches
-from seqsql.sources.files.table import Column, Reading, is_missing
+from seqsql.sources.files.table import Column, Parsing, is_missing
 
 _BOOLEAN = "(?i)true|false|yes|no"
 # Digits that would change as a number: 01 is not 1, and a double holds 15 digits.
 _CODE = r"0\d+|-?\d{16,}"
 
 
-def guess(column: Column, role: Role, options: ReadOptions) -> Reading | None:
+def guess(column: Column, role: Role, options: ReadOptions) -> Parsing | None:
     """What the column's type or first rows suggest. It fits no cell that would speak against it."""
     if column.type.endswith("]") or column.type.startswith(("STRUCT", "MAP", "UNION")):
         if role != "auto":
@@ -31,8 +31,8 @@ def guess(column: Column, role: Role, options: ReadOptions) -> Reading | None:
     return _guess_any(column, options) if role == "auto" else None
 
 
-def survey(column: Column, role: Role, options: ReadOptions) -> Reading:
-    """The reading that fits every cell."""
+def survey(column: Column, role: Role, options: ReadOptions) -> Parsing:
+    """The parsing that fits every cell."""
     if role == "id":
         return labels.survey_id(column)
     if role == "auto":
@@ -40,50 +40,50 @@ def survey(column: Column, role: Role, options: ReadOptions) -> Reading:
     found = numbers.survey(column, options) if role == "number" else times.survey(column, options)
     if role == "number_or_time" and not (found.complete and found.filled):
         if column.is_numeric:
-            return Reading(column.type, column.raw)
+            return Parsing(column.type, column.raw)
         found = max(numbers.survey(column, options, words=False), found, key=lambda each: each.fitting)
         if not found.fitting:
             found = replace(found, problem="is neither a number nor a time (see --date-format)")
     if found.complete:
-        return found.reading
+        return found.parsing
     others = found.filled - found.fitting - 1
     more = f" ({others:,} more like it)" if others else ""
-    raise InputError(f"{column.table.first(column, found.reading.misfit)} {found.problem}{more}")
+    raise InputError(f"{column.table.first(column, found.parsing.misfit)} {found.problem}{more}")
 
 
-def _typed(column: Column, role: Role, options: ReadOptions) -> Reading | None:
+def _typed(column: Column, role: Role, options: ReadOptions) -> Parsing | None:
     is_time = column.type == "DATE" or column.type.startswith("TIMESTAMP")
     if is_time and role != "number":
         if column.type.startswith("TIMESTAMP_"):
-            return Reading("TIMESTAMP", f"CAST({column.raw} AS TIMESTAMP)")
-        return Reading(column.type, column.raw)
+            return Parsing("TIMESTAMP", f"CAST({column.raw} AS TIMESTAMP)")
+        return Parsing(column.type, column.raw)
     if role == "auto" or (role == "number" and (column.is_numeric or column.type == "BOOLEAN")):
-        return Reading(column.type, column.raw)
+        return Parsing(column.type, column.raw)
     if column.is_numeric:
         return times.guess(column, options) if role == "time" else None
     wanted = {"number": "numbers", "time": "dates or times"}.get(role, "numbers or times")
     raise InputError(f"{column.title} has the type {column.type}, but must hold {wanted}")
 
 
-def _guess_any(column: Column, options: ReadOptions) -> Reading | None:
+def _guess_any(column: Column, options: ReadOptions) -> Parsing | None:
     cells = [cell.strip() for cell in column.sample(times.NO_TIME)]
     if not cells or column.type == "JSON":
         return None
     if all(fits(cell, _BOOLEAN) for cell in cells):
         return _boolean(column)
-    if reading := numbers.guess(column, options, words=False):
+    if parsing := numbers.guess(column, options, words=False):
         if any(fits(cell, _CODE) for cell in cells):
             return labels.label(column)
-        return replace(reading, value=f"CASE WHEN NOT {matches(column.raw, _CODE)} THEN {reading.value} END")
-    if reading := times.guess(column, options, epochs=False):
-        return reading
+        return replace(parsing, value=f"CASE WHEN NOT {matches(column.raw, _CODE)} THEN {parsing.value} END")
+    if parsing := times.guess(column, options, epochs=False):
+        return parsing
     few = [cell for cell in sorted(cells)[:: len(cells) // 50 + 1] if cell.lower() not in times.NO_TIME]
     if few and not any(numbers.looks_numeric(cell) or times.looks_timely(cell, options) for cell in few):
         return labels.label(column)
     return None
 
 
-def _survey_any(column: Column, options: ReadOptions) -> Reading:
+def _survey_any(column: Column, options: ReadOptions) -> Parsing:
     boolean, text = _boolean(column), labels.label(column)
     [(filled, booleans, codes)] = column.table.fetch(
         [
@@ -100,19 +100,19 @@ def _survey_any(column: Column, options: ReadOptions) -> Reading:
     if not any(found.complete for found in surveys):
         surveys.append(times.survey(column, options))
     if surveys[-1].complete:
-        return surveys[-1].reading
+        return surveys[-1].parsing
     for found in surveys:
         # Text compares letter by letter, so that 9 > 10.
         if found.fitting > found.filled / 2:
-            cell = column.table.first(column, found.reading.misfit)
-            kind = "number" if found.reading.type == "DOUBLE" else "time"
+            cell = column.table.first(column, found.parsing.misfit)
+            kind = "number" if found.parsing.type == "DOUBLE" else "time"
             return replace(
                 text, warnings=(f"{cell} is not a {kind}, so `where` compares that column as text",)
             )
     return text
 
 
-def _boolean(column: Column) -> Reading:
+def _boolean(column: Column) -> Parsing:
     text = column.text
     value = f"CASE WHEN {matches(text, _BOOLEAN)} THEN LOWER({text}) IN ('true', 'yes') END"
-    return Reading("BOOLEAN", value, is_missing(text))
+    return Parsing("BOOLEAN", value, is_missing(text))

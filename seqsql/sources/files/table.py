@@ -1,4 +1,4 @@
-"""The requested columns of all parts, stacked, and the questions one can ask about their cells."""
+"""The requested columns of all files, stacked, and the questions one can ask about their cells."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -9,7 +9,7 @@ from typing import Any
 import duckdb
 
 from seqsql.errors import InputError
-from seqsql.sources.files.part import Field, Part, Scan
+from seqsql.sources.files.raw_table import Field, RawTable, Scan
 from seqsql.sources.files.sql import literal, one_of
 from seqsql.text import quoted, resolve
 
@@ -22,7 +22,7 @@ _SAMPLE = 1000  # rows
 
 
 @dataclass(frozen=True)
-class Reading:
+class Parsing:
     """One way to read a column."""
 
     type: str
@@ -43,9 +43,9 @@ class Reading:
 
 @dataclass(frozen=True)
 class Survey:
-    """The reading that suits a whole column best."""
+    """The parsing that suits a whole column best."""
 
-    reading: Reading
+    parsing: Parsing
     fitting: int
     filled: int
     problem: str  # with a cell that does not fit
@@ -104,24 +104,23 @@ class Column:
 
 class Table:
     def __init__(
-        self, con: duckdb.DuckDBPyConnection, place: str, parts: Sequence[Part], names: Sequence[str]
+        self, con: duckdb.DuckDBPyConnection, place: str, raws: Sequence[RawTable], names: Sequence[str]
     ) -> None:
-        self._con, self.place, self.parts = con, place, parts
+        self._con, self.place, self.raws = con, place, raws
         self._positions = [
-            [part.names.index(resolve(name, part.names, "column", part.place)) for name in names]
-            for part in parts
+            [raw.names.index(resolve(name, raw.names, "column", raw.place)) for name in names] for raw in raws
         ]
-        self._scans = [part.scan(at) for part, at in zip(parts, self._positions, strict=True)]
+        self._scans = [raw.scan(at) for raw, at in zip(raws, self._positions, strict=True)]
         self.columns = []
         for index, name in enumerate(names):
             fields = [scan.fields[index] for scan in self._scans]
             self.columns.append(Column(self, index, name, _common_type(fields), fields[0].categorical))
 
     def select(self, items: Sequence[str], rest: str = "") -> str:
-        groups: dict[Scan, list[Part]] = {}
-        for scan, part in zip(self._scans, self.parts, strict=True):
-            groups.setdefault(scan, []).append(part)
-        cells = " UNION ALL ".join(self._cells(scan, parts) for scan, parts in groups.items())
+        groups: dict[Scan, list[RawTable]] = {}
+        for scan, raw in zip(self._scans, self.raws, strict=True):
+            groups.setdefault(scan, []).append(raw)
+        cells = " UNION ALL ".join(self._cells(scan, raws) for scan, raws in groups.items())
         return self._over(cells, items, rest)
 
     def fetch(self, items: Sequence[str], rest: str = "") -> list[tuple[Any, ...]]:
@@ -133,7 +132,7 @@ class Table:
     @cached_property
     def sample(self) -> list[list[str]]:
         rows: Sequence[Sequence[str | None]]
-        if (whole := self.parts[0].sample()) is not None:
+        if (whole := self.raws[0].sample()) is not None:
             rows = [[row[position] for position in self._positions[0]] for row in whole]
         else:
             items = [f"CAST({column.raw} AS VARCHAR)" for column in self.columns]
@@ -142,8 +141,8 @@ class Table:
 
     def neighbours(self) -> Iterator[tuple[str, list[str]]]:
         """The name and first cells of each text column that is at hand, requested or not."""
-        if (whole := self.parts[0].sample()) is not None:
-            for position, name in enumerate(self.parts[0].names):
+        if (whole := self.raws[0].sample()) is not None:
+            for position, name in enumerate(self.raws[0].names):
                 yield name, [row[position].strip() for row in whole]
             return
         for column in self.columns:
@@ -151,27 +150,25 @@ class Table:
                 yield column.name, [cell.strip() for cell in column.sample()]
 
     def bare_between_commas(self, column: Column, cell: str) -> bool:
-        pairs = zip(self.parts, self._positions, strict=True)
-        return all(part.bare_between_commas(positions[column.index], cell) for part, positions in pairs)
+        pairs = zip(self.raws, self._positions, strict=True)
+        return all(raw.bare_between_commas(positions[column.index], cell) for raw, positions in pairs)
 
     def first(self, column: Column, condition: str) -> str:
         """The place and value of the first cell that meets the condition."""
         items = ["row_number", f"CAST({column.raw} AS VARCHAR)", column.text]
-        for part, scan, positions in zip(self.parts, self._scans, self._positions, strict=True):
-            cells = self._cells(scan, [part], f"{scan.row} AS row_number")
+        for raw, scan, positions in zip(self.raws, self._scans, self._positions, strict=True):
+            cells = self._cells(scan, [raw], f"{scan.row} AS row_number")
             for row, cell, text in self.run(self._over(cells, items, f"WHERE {condition} LIMIT 1")):
-                where = part.locate(positions[column.index], cell, row)
-                return f"{part.place}, {where}, column {quoted(column.name)}: {quoted(text)}"
+                where = raw.locate(positions[column.index], cell, row)
+                return f"{raw.place}, {where}, column {quoted(column.name)}: {quoted(text)}"
         raise InputError(f"{self.place} changed while it was being read")
 
-    def _cells(self, scan: Scan, parts: Sequence[Part], *more: str) -> str:
+    def _cells(self, scan: Scan, raws: Sequence[RawTable], *more: str) -> str:
         items = [
             f"{_converted(field, column.type)} AS {column.raw}"
             for field, column in zip(scan.fields, self.columns, strict=True)
         ]
-        return (
-            f"SELECT {', '.join([*items, *more])} {scan.clauses([part.file for part in parts if part.file])}"
-        )
+        return f"SELECT {', '.join([*items, *more])} {scan.clauses([raw.file for raw in raws if raw.file])}"
 
     def _over(self, cells: str, items: Sequence[str], rest: str) -> str:
         outer = ", ".join(items)

@@ -10,7 +10,7 @@ import duckdb
 from seqsql.errors import InputError
 from seqsql.sources.files.options import ReadOptions
 from seqsql.sources.files.sql import cause, count_if, fits, literal, literals, matches
-from seqsql.sources.files.table import MISSING, Column, Reading, Survey, is_missing
+from seqsql.sources.files.table import MISSING, Column, Parsing, Survey, is_missing
 from seqsql.text import quoted
 
 ZONED = "TIMESTAMP WITH TIME ZONE"
@@ -72,8 +72,8 @@ def _numeric(order: str, separator: str) -> Style:
     digits = {"Y": _YEAR, "y": r"\d\d", "m": r"\d\d?", "d": r"\d\d?"}
     if order == "ymd" or ("y" in order and separator == "."):  # not a version, such as 1.2.10
         digits = dict.fromkeys(order, r"\d\d")
-    pattern = f"[{separator}]".join(digits[part] for part in order)
-    return Style(pattern, (separator.join(f"%{part}" for part in order),))
+    pattern = f"[{separator}]".join(digits[raw] for raw in order)
+    return Style(pattern, (separator.join(f"%{raw}" for raw in order),))
 
 
 _MONTH = "[A-Za-z]{3,9}"
@@ -101,8 +101,8 @@ def looks_timely(cell: str, options: ReadOptions) -> bool:
     return any(fits(cell, style.full_pattern) for style in _STYLES)
 
 
-def guess(column: Column, options: ReadOptions, *, epochs: bool = True) -> Reading | None:
-    """The fast reading of ISO times or epochs, if the sample holds nothing else."""
+def guess(column: Column, options: ReadOptions, *, epochs: bool = True) -> Parsing | None:
+    """The fast parsing of ISO times or epochs, if the sample holds nothing else."""
     cells = column.sample(NO_TIME)
     if not cells or options.date_format or column.type == "JSON":
         return None
@@ -111,11 +111,11 @@ def guess(column: Column, options: ReadOptions, *, epochs: bool = True) -> Readi
     for type_, pattern in _ISO.items():
         if all(fits(cell, pattern) for cell in cells):
             guard = _GUARDS[type_].replace("$", raw)
-            return Reading(type_, f"CASE WHEN {guard} THEN TRY_CAST({raw} AS {type_}) END", missing)
+            return Parsing(type_, f"CASE WHEN {guard} THEN TRY_CAST({raw} AS {type_}) END", missing)
     # From 1.9e9 on, ten digits may be a date and an hour, as in 2026013114.
     scale = _scale(cells[0])
     if epochs and scale and all(_scale(cell) == scale and float(cell) < 1.9e9 * scale for cell in cells):
-        return Reading(ZONED, _epoch(column, raw, scale), missing)
+        return Parsing(ZONED, _epoch(column, raw, scale), missing)
     return None
 
 
@@ -144,13 +144,13 @@ def survey(column: Column, options: ReadOptions) -> Survey:
     )
     if not any(counts):
         return Survey(
-            Reading("TIMESTAMP", "CAST(NULL AS TIMESTAMP)", missing), 0, filled, _problem(options, None)
+            Parsing("TIMESTAMP", "CAST(NULL AS TIMESTAMP)", missing), 0, filled, _problem(options, None)
         )
     best = 0 if given and counts[0] else counts.index(max(counts))
     value, fitting = values[best], counts[best]
     if best >= len(styles):
         return Survey(
-            Reading(ZONED, value, missing), fitting, filled, "is not an epoch time like the other cells"
+            Parsing(ZONED, value, missing), fitting, filled, "is not an epoch time like the other cells"
         )
 
     style, warnings = styles[best], []
@@ -174,7 +174,7 @@ def survey(column: Column, options: ReadOptions) -> Survey:
                 f"{column.title} mixes times with and without an offset; "
                 f"the {filled - zones:,} without were read as {options.timezone} time (see --timezone)"
             )
-    return Survey(Reading(type_, value, missing, tuple(warnings)), fitting, filled, _problem(options, style))
+    return Survey(Parsing(type_, value, missing, tuple(warnings)), fitting, filled, _problem(options, style))
 
 
 def _problem(options: ReadOptions, style: Style | None) -> str:

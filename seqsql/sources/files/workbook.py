@@ -10,15 +10,15 @@ from typing import Any
 
 from seqsql.errors import InputError
 from seqsql.sources.files import header
-from seqsql.sources.files.part import Field, Part, Scan, column_name
 from seqsql.sources.files.paths import scratch_file
+from seqsql.sources.files.raw_table import Field, RawTable, Scan, column_name
 from seqsql.sources.files.sql import struct
 from seqsql.text import inert, listed, quoted, resolve
 
 Cell = str | float | bool | None
 
 
-class Sheet(Part):
+class Sheet(RawTable):
     def __init__(self, place: str, file: Path, sheet: str | None, scratch: Path) -> None:
         # Imported late, as most runs read no workbook. Faster readers turn #DIV/0! into an empty cell.
         import openpyxl

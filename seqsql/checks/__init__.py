@@ -1,0 +1,1 @@
+"""What is counted or looks wrong, and the warnings about it."""

@@ -1,0 +1,122 @@
+"""What the tallies say about an experiment: counts, warnings, and reasons to refuse it."""
+
+from collections import Counter, defaultdict
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from seqsql.errors import InputError
+from seqsql.query.fetch import summed
+from seqsql.query.units import UNIT_TALLIES
+from seqsql.spec.resolved import ResolvedExperiment, Rules
+from seqsql.text import counted, listed, quoted, suggestion
+
+# For each key of the counts: its tally, and the warning.
+_TOTALS = {
+    "units_in_several_arms": ("several_arms", "Seen in more than one arm, and kept in the first: {}."),
+    "units_with_tied_arms": ("tied_arms", "Left out, for being in two arms at the first instant: {}."),
+    "units_with_differing_rows": (
+        "first_rows_differ",
+        "Several first rows that differ in a segment or metric: {}. The smallest value of each column was "
+        "used; to add rows up, use them as events.",
+    ),
+    "rows_without_arm": ("no_arm", "Left out, for having no arm: {}."),
+    "rows_without_id": ("no_id", "Left out, for having no id: {}."),
+    "rows_without_time": ("no_time", "Left out, for having no time: {}."),
+    "rows_without_experiment": ("no_experiment", "Left out, for having no experiment: {}."),
+    "rows_in_future": ("future", "Left out, for being dated in the future: {}. Is the time zone right?"),
+}
+_BY_SUBJECT = {
+    "unlisted_arms": ("unlisted_arm", "Left out, for being in an arm that is not in arms: {}."),
+    "open_windows": ("open_window", "Not counted yet, as the window is still open: {}."),
+    "missing_values": ("no_value", "Left out of a metric, for a missing or infinite value: {}."),
+    "missing_covariates": ("no_covariate", "Counted without adjustment, for a missing covariate: {}."),
+    "events_without_id": ("events_no_id", "Left out, for having no id: {}."),
+    "events_without_time": ("events_no_time", "Left out, for having no time: {}."),
+    "events_in_future": ("events_future", "Left out, for being dated in the future: {}."),
+    "events_without_amount": ("events_no_amount", "Summed as 0, for a missing or infinite amount: {}."),
+}
+
+
+class Counted(NamedTuple):
+    counts: dict[str, Any]
+    warnings: list[str]
+    units: pa.Table
+    """The units exposed in each bucket. Columns: experiment, bucket, arm, n."""
+
+
+def counted_from(
+    tallies: pa.Table, experiment: ResolvedExperiment, *, is_filtered: bool, all_events_read: bool = True
+) -> Counted:
+    found: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
+    for row in tallies.group_by(["tally", "subject", "arm"]).aggregate([("n", "sum")]).to_pylist():
+        found[row["tally"]][row["subject"] or row["arm"] or ""] += int(row["n_sum"])
+
+    total = Counter({name: sum(by_subject.values()) for name, by_subject in found.items()})
+    counts: dict[str, Any] = {"units": sum(total[name] for name in UNIT_TALLIES)}
+    total.update(
+        dict.fromkeys(("several_arms", "first_rows_differ"), total["several_arms_and_first_rows_differ"])
+    )
+    warnings = []
+    for key, (name, warning) in (_TOTALS | _BY_SUBJECT).items():
+        noun = {"rows": "row", "events": "event"}.get(key.partition("_")[0], "unit")
+        counts[key] = total[name] if key in _TOTALS else dict(sorted(found[name].items()))
+        if counts[key]:
+            warnings.append(warning.format((counted if key in _TOTALS else _by_subject)(counts[key], noun)))
+
+    units = tallies.filter(pc.is_in(tallies["tally"], pa.array(UNIT_TALLIES)))
+    units = summed(units, "experiment", "bucket", "arm")
+    if not counts["units"] and not counts["unlisted_arms"]:
+        filters = {"start": experiment.start, "end": experiment.end, "where": is_filtered}
+        excluding = [key for key, given in (filters | {"as_of": experiment.units.time}).items() if given]
+        cause = f", or {' or '.join(excluding)} excludes every row" if excluding else ""
+        raise InputError(f"no units to analyze. {' '.join(warnings) or f'The table is empty{cause}.'}")
+    warnings += check_arms(
+        units, experiment.rules, f"column {quoted(experiment.units.arm)}", list(counts["unlisted_arms"])
+    )
+    for events in experiment.event_tables if all_events_read else ():
+        if not found["events_matched"][events] and not found["events_no_amount"][events]:
+            warnings.insert(
+                0,
+                f"No event in {quoted(events)} matches any unit, so its metrics are all 0. "
+                "Check the id columns and the dates.",
+            )
+    return Counted(counts, warnings, units)
+
+
+def _by_subject(counts: dict[str, int], noun: str) -> str:
+    """Subjects with the same count are named together."""
+    subjects = defaultdict(list)
+    for subject, count in counts.items():
+        subjects[count].append(subject)
+    topics = [f"{counted(count, noun)} in {listed(names)}" for count, names in subjects.items()]
+    return "; ".join(topics[:8]) + ("; and more" if len(topics) > 8 else "")
+
+
+def check_arms(arms: pa.Table, rules: Rules, place: str, unlisted: list[str]) -> list[str]:
+    """Refuse data that holds no comparison. With several experiments, those that hold none are named."""
+    by_experiment = defaultdict(set)
+    for row in arms.group_by(["experiment", "arm"]).aggregate([]).to_pylist():
+        by_experiment[row["experiment"]].add(row["arm"])
+    seen, control = sorted(set().union(*by_experiment.values(), unlisted)), rules.control
+    if control not in seen:
+        raise InputError(f"no control arm {quoted(control)} in {place}; {suggestion(control, seen)}")
+    if not rules.arms and seen == [control]:
+        raise InputError(f"{place} has only one arm, {quoted(control)}; a comparison needs at least two")
+
+    warnings = []
+    if lacking := sorted(name for name, labels in by_experiment.items() if control not in labels):
+        warnings.append(f"No control arm {quoted(control)}, and so no bounds, in {listed(lacking)}.")
+    if not rules.arms and (
+        alone := sorted(name for name, labels in by_experiment.items() if labels == {control})
+    ):
+        warnings.append(f"No arm other than control, and so no rows, for {listed(alone)}.")
+    if empty := [arm for arm in rules.arms or () if arm not in seen]:
+        warnings.append(f"Planned, but without any units: arm {listed(empty)}.")
+    spellings = defaultdict(list)
+    for arm in seen:
+        spellings[arm.casefold()].append(arm)
+    if alike := [arm for group in spellings.values() if len(group) > 1 for arm in group]:
+        warnings.append(f"Arms that differ only by case were kept apart: {listed(alike)}.")
+    return warnings

@@ -1,0 +1,41 @@
+"""Warnings for the regimes in which simulation shows that the bounds miss more often than alpha.
+
+Every experiment starts with few units, so a warning is about the latest bucket.
+"""
+
+import numpy as np
+
+from seqsql.finalizer.in_numpy import Finalized
+from seqsql.finalizer.selection import is_latest, overall
+from seqsql.spec.resolved import Rules
+from seqsql.stats import regimes
+from seqsql.text import listed
+
+_IPW = (
+    "Method ipw gives too many false positives with an uneven split and a rare or skewed metric ({}). "
+    "Use the default method, centered."
+)
+_UNDERSTATED = (
+    "A few units carry most of an arm's total ({}). If the true effect is large, it may lie beyond the "
+    "bounds; false positives are still rare. Wait for more units, or cap a metric with a long tail."
+)
+
+
+@np.errstate(all="ignore")  # NaN stands for NULL
+def regime_warnings(finalized: Finalized, rules: Rules) -> list[str]:
+    rows, values = overall(finalized.rows), finalized.own_values
+    if not len(rows):
+        return []
+    metric = rows["metric"].combine_chunks().dictionary_encode()
+    codes = metric.indices.to_numpy()
+    # A mean near 0 says that values are rare only if they cannot cancel.
+    signed = np.isin(codes, codes[regimes.has_both_signs(*values)])
+    judged = is_latest(rows) & rows["effect_lower"].is_valid().to_numpy() & ~signed
+
+    found = {_IPW: regimes.ipw_overconfident(*values)} if rules.method == "ipw" else {}
+    found[_UNDERSTATED] = regimes.understated(*values)
+    return [
+        text.format(listed(metric.dictionary.take(np.unique(codes[judged & at_risk])).to_pylist()))
+        for text, at_risk in found.items()
+        if (judged & at_risk).any()
+    ]

@@ -1,0 +1,1 @@
+"""An experiment as SQL that runs elsewhere."""

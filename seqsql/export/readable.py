@@ -1,0 +1,105 @@
+"""SQL that a person can review. Nothing here rewrites a query: less is emitted, and lines are joined."""
+
+import re
+from typing import Any
+
+import ibis.expr.operations as ops
+import ibis.expr.types as ir
+import sqlglot.expressions as sge
+from sqlglot.errors import ErrorLevel
+
+from seqsql.engines.dialect import Templated
+from seqsql.nodes import STEP_PREFIX, THEIRS, SeqsqlPick, SeqsqlStep, assembled
+
+_WIDTH = 110
+_BARE_COLUMNS = re.compile(r"""( *)(?:(?:["`][\w."`]+["`]|\d+)(?:, ?|$))+""")
+
+_REMARKS = {
+    "layout": "Every pair of a topic (a metric, or last the count of units) and a segment (0 is everyone).",
+    "rows": "The rows of the units table. Status 1 to 4 counts; a higher one is a reason to leave a row out.",
+    "instants": "A unit's rows at one instant take the smallest value. A tie between arms is left out.",
+    "units": "Each unit's first exposure.",
+    "events": "The event tables, with what each row adds to a unit's values.",
+    "windows": "The period in which each value's events count.",
+    "steps": "Each event once for its unit's entry, and again if it changes a growing value later.",
+    "running_totals": "A growing value changes only in the buckets in which the unit has events.",
+    "cells": "The one GROUP BY over units: by arm, bucket and all segment columns. m0 is the first metric.",
+    "crossed": "A row for each cell, topic and segment.",
+    "moments": "Count, mean and variance of the units that enter in each bucket.",
+    "numbered": "From here to the grid, buckets and arms without units get empty rows.",
+    "running_counts": "Moments so far, as deviations from the first mean so that nothing large is squared.",
+    "cumulative": "Rounding error is not variance.",
+    "ratios": "Ratio metrics, linearized.",
+    "covariate_mean": "CUPED, with one slope pooled within arms.",
+    "tuning": "Newton's method for the rho2 that tune_for asks for.",
+    "split_totals": "The sample-ratio check.",
+    "pairs_and_control": "Each arm beside control.",
+    "variances": "The bounds are effect +/- sqrt(effect_variance) * beta.",
+    "lift_scale": "Fieller's bounds on the lift: the roots of a quadratic.",
+    "segment_tests": "Benjamini-Hochberg across segments.",
+}
+
+
+def readable(table: ir.Table, compiler: Any, dialect: Templated) -> str:
+    query = _sparing(compiler, dialect).to_sqlglot(assembled(table))
+    dialect.separate_steps(query)
+    for cte in query.ctes:
+        if remark := _REMARKS.get(cte.alias.removeprefix(STEP_PREFIX)):
+            cte.this.unnest().add_comments([f" {remark} "])
+    language = compiler.dialect()
+    for text in query.find_all(sge.Var):  # Indenting the lines of a user's string would change it.
+        if text.meta.get(THEIRS) and any("\n" in token.text for token in language.tokenize(text.name)):
+            text.set("this", text.name.replace("\n", language.generator().SENTINEL_LINE_BREAK))
+    sql = query.sql(language, pretty=True, max_text_width=_WIDTH, unsupported_level=ErrorLevel.RAISE)
+    joined = _with_lines_joined(sql)
+    before, after = ([token.text for token in language.tokenize(text)] for text in (sql, joined))
+    return (joined if before == after else sql) + "\n"
+
+
+def _sparing(compiler: Any, dialect: Templated) -> Any:
+    """Ibis's compiler, without the words that only repeat a default."""
+
+    class Sparing(type(compiler)):  # type: ignore[misc]
+        for_last_select = compiler
+        """There, ORDER BY could take a column without its table for an alias."""
+
+        def visit_Field(self, op: Any, *, rel: Any, name: str) -> sge.Column:
+            column = super().visit_Field(op, rel=rel, name=name)
+            is_ours = not isinstance(op.rel, ops.JoinReference) and op.rel.find((SeqsqlStep, SeqsqlPick))
+            return sge.Column(this=column.this) if is_ours and not dialect.ALIASES_HIDE_COLUMNS else column
+
+        def visit_SearchedCase(self, op: Any, *, default: Any, **branches: Any) -> sge.Case:
+            case = super().visit_SearchedCase(op, default=default, **branches)
+            case.set("default", None if isinstance(default, sge.Null) else default)
+            return case
+
+        visit_SimpleCase = visit_SearchedCase
+
+        def visit_WindowFunction(self, op: Any, **arguments: Any) -> sge.Window:
+            window = super().visit_WindowFunction(op, **arguments)
+            if op.start is op.end is None and (not op.order_by or isinstance(op.func, ops.RowNumber)):
+                window.set("spec", None)
+            return window
+
+    return Sparing()
+
+
+def _with_lines_joined(sql: str) -> str:
+    """sqlglot breaks at every bracket and after every column. Keep on one line what fits on one."""
+    lines: list[str] = []
+    for line in sql.split("\n"):
+        text = line.lstrip(" ")
+        indent, first = line.removesuffix(text), len(lines)
+        if text.startswith((")", "END", "THEN")):
+            first = next((i for i in reversed(range(first)) if not lines[i].startswith(indent + " ")), first)
+        elif _BARE_COLUMNS.fullmatch(line) and (above := _BARE_COLUMNS.fullmatch(lines[-1])):
+            first -= above[1] == indent
+        group = "\n".join([*lines[first:], line])
+        one = re.sub(r"\n *", " ", re.sub(r"(?<=\()\n *|\n *(?=\))", "", group))
+        # A bracket that sqlglot opened in the middle of a line reads badly at any length.
+        is_ragged = len(lines) - first == 2 and text.startswith(")") and " (" in lines[first][-2:]
+        if (len(one) <= _WIDTH or is_ragged) and not re.search(r"SELECT|--|/\*|//|#", group):
+            lines[first:] = [one]
+        else:
+            lines.append(line)
+    return "\n".join(lines)

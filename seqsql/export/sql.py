@@ -1,0 +1,64 @@
+"""An experiment as the text of one SELECT."""
+
+import datetime as dt
+from typing import Any, NamedTuple
+
+from sqlglot.errors import UnsupportedError
+
+from seqsql.engines import compiler_of, engine_class
+from seqsql.engines.connect import backend_name
+from seqsql.engines.dialect import Templated
+from seqsql.errors import InputError
+from seqsql.export.readable import readable
+from seqsql.finalizer.in_sql import moment_rows, result_rows
+from seqsql.query.build import moments_only
+from seqsql.query.times import Timeline
+from seqsql.sources.declared import DeclaredOpener, Rename, home_of
+from seqsql.sources.tables import bind
+from seqsql.spec.experiment import Experiment, resolved
+from seqsql.text import inert, quoted, suggestion
+
+NAMES = ("duckdb", "postgres", "bigquery", "snowflake", "spark", "databricks", "clickhouse")
+
+
+class Compiled(NamedTuple):
+    sql: str
+    warnings: tuple[str, ...]
+
+
+def target_of(dialect: str | None, experiment: Experiment, connection: Any = None) -> str:
+    """Ibis's name for the engine to compile for."""
+    written = dialect or home_of(experiment, connection)
+    if not written:
+        raise InputError(
+            f"name the dialect (--dialect), since the spec has no connection: {', '.join(NAMES)}"
+        )
+    if not isinstance(engine_class(backend_name(written)).sql, Templated):
+        raise InputError(f"no dialect {quoted(written.partition('://')[0])}; {suggestion(written, NAMES)}")
+    return backend_name(written)
+
+
+def compiled(
+    experiment: Experiment,
+    dialect: str | None,
+    *,
+    moments: bool = False,
+    as_of: dt.datetime | None = None,
+    connection: Any = None,
+    rename: Rename | None = None,
+) -> Compiled:
+    """`rename` is for dbt. Its models' columns must be usable without quotes, which may take upper case."""
+    target = target_of(dialect, experiment, connection)
+    engine_sql = engine_class(target).sql
+    assert isinstance(engine_sql, Templated)
+    with DeclaredOpener(experiment, target, connection, rename) as opener:
+        tables = bind(experiment, opener)
+    plain = resolved(experiment)
+    table = moments_only(tables, Timeline(plain, engine_sql, as_of))
+    table = moment_rows(table, plain) if moments else result_rows(table, plain, engine_sql)
+    upper_case = rename and engine_class(target).UPPER_CASE
+    try:
+        sql = readable(table.rename(str.upper) if upper_case else table, compiler_of(target), engine_sql)
+    except UnsupportedError as error:
+        raise InputError(f"the spec's own SQL cannot be written for {target}: {inert(str(error))}") from None
+    return Compiled(sql, tables.warnings)

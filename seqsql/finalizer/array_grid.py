@@ -1,0 +1,101 @@
+"""Fill the moments out to a row for every series, bucket and arm, in NumPy."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from seqsql.limits import too_many_rows
+from seqsql.moments import ALL, KEYS, MISSING
+from seqsql.spec.resolved import Rules
+
+Index = NDArray[np.int64]
+
+
+class Members:
+    """The distinct members of each group, such as each experiment's arms, in one sorted list."""
+
+    def __init__(self, group: Index, member: Index) -> None:
+        span = member.max(initial=0) + 1
+        self.of_row, pairs = pd.factorize(group * span + member, sort=True)  # Hashing beats np.unique's sort.
+        self.group, self.member = np.divmod(pairs, span)
+        self.count = np.bincount(self.group)
+        self.first = _starts(self.count)
+
+
+class Grid(NamedTuple):
+    """Its rows are in the order series, bucket, arm, with control first."""
+
+    labels: dict[str, pa.Array]
+    codes: dict[str, Index]
+    """For each key, each row's position in its labels."""
+    line: Index
+    family: Index
+    """Numbers the pairs of a metric and a bucket."""
+    arm_rank: Index
+    arm_count: Index
+    given_rows: Index
+    """Where each row of the moments goes."""
+
+
+def grid(moments: pa.Table, arms: pa.Table, rules: Rules, order: Mapping[str, Sequence[str]]) -> Grid:
+    """`arms` has those that count even without moments. `order` has the labels that come first."""
+    planned = list(dict.fromkeys([rules.control, *(rules.arms or ())]))
+    first = {**order, "arm": planned, "segment": list(dict.fromkeys([ALL, *order.get("segment", ())]))}
+    pairs = pa.concat_tables([moments.select(["experiment", "arm"]), arms.select(["experiment", "arm"])])
+    labels, given = {}, {}
+    for key in KEYS:
+        labels[key], given[key] = _coded(
+            (pairs if key in pairs.column_names else moments)[key], first.get(key, ())
+        )
+
+    # Every experiment has the planned arms, besides those that were seen.
+    every, its = np.indices((len(labels["experiment"]), len(planned))).reshape(2, -1)
+    its_arms = Members(np.append(given["experiment"], every), np.append(given["arm"], its))
+    metrics = Members(given["experiment"][: len(moments)], given["metric"])
+    buckets = Members(metrics.of_row, given["bucket"])
+    segments = Members(metrics.of_row, given["segment"])
+    series = Members(segments.of_row, given["segment_value"])
+
+    # A series is a block of rows: from its own first bucket to its metric's last, by its experiment's arms.
+    metric = segments.group[series.group]
+    experiment = metrics.group[metric]
+    first_bucket = np.full(len(metric), len(buckets.member))
+    np.minimum.at(first_bucket, series.of_row, buckets.of_row)
+    length = (buckets.first + buckets.count)[metric] - first_bucket
+    first_arm, width = its_arms.first[experiment], its_arms.count[experiment]
+    if (length * (width - 1)).sum() > rules.max_rows:
+        raise too_many_rows(rules.max_rows)
+    start = _starts(length * width)
+
+    block = np.repeat(np.arange(len(metric)), length * width)
+    age, arm_rank = np.divmod(np.arange(len(block)) - start[block], width[block])
+    family = first_bucket[block] + age
+    by_series = (experiment, metrics.member[metric], segments.member[series.group], series.member)
+    codes = {key: code[block] for key, code in zip(KEYS, by_series, strict=False)}
+    codes |= {"bucket": buckets.member[family], "arm": its_arms.member[first_arm[block] + arm_rank]}
+
+    own = series.of_row
+    given_age, given_rank = buckets.of_row - first_bucket[own], its_arms.of_row[: len(own)] - first_arm[own]
+    given_rows = start[own] + given_age * width[own] + given_rank
+    return Grid(labels, codes, _starts(width)[block] + arm_rank, family, arm_rank, width[block], given_rows)
+
+
+def _starts(sizes: Index) -> Index:
+    return np.cumsum(sizes) - sizes
+
+
+def _coded(column: pa.ChunkedArray, first: Sequence[str]) -> tuple[pa.Array, Index]:
+    distinct = column.unique()
+    distinct = distinct.take(pc.sort_indices(distinct))
+    if pa.types.is_string(column.type):
+        rest = distinct.filter(pc.invert(pc.is_in(distinct, pa.array(first, pa.string()))))
+        is_missing = pc.equal(rest, MISSING)
+        distinct = pa.concat_arrays(
+            [pa.array(first, pa.string()), rest.filter(pc.invert(is_missing)), rest.filter(is_missing)]
+        )
+    return distinct, pc.index_in(column, distinct).to_numpy().astype(np.int64)

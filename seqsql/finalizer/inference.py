@@ -1,0 +1,158 @@
+"""From cumulative moments to the columns of the result. NumPy and SQL both run this code."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from seqsql.finalizer.frame import Frame
+from seqsql.metrics.estimators import ESTIMATORS, Estimator
+from seqsql.spec.resolved import ResolvedMetric, Rules
+from seqsql.spec.settings import DEFAULT_RHO2
+from seqsql.stats import boundary
+from seqsql.stats.bounds import Bounds, compare
+from seqsql.stats.estimates import Companion, Estimate
+from seqsql.stats.ops import Column, at_least, at_most
+
+
+class Inferred(NamedTuple):
+    """For the rows of the arms other than control, which are all that the frame holds afterwards."""
+
+    columns: dict[str, Column]
+    control: Estimate
+    arm: Estimate
+
+
+def inferred(
+    frame: Frame, so_far: Mapping[str, Column], metrics: Sequence[ResolvedMetric], rules: Rules
+) -> Inferred:
+    own = _estimates(frame, so_far, metrics, rules.min_units)
+    comparisons = at_least(frame, frame.comparisons, 1.0) if rules.correction == "arms" else 1.0
+    level = rules.alpha / comparisons
+    rho2 = rules.rho2 or DEFAULT_RHO2
+    if rules.tune_for:
+        (rho2,) = frame.step("tuned", tuned_rho2=boundary.tuned_rho2(frame, float(rules.tune_for), level))
+    split_p = sample_ratio_p(frame, own.n, rules.arms, rho2) if rules.arms else None
+
+    fields = {name: value for name, value in own._asdict().items() if value is not None}
+    *paired, comparisons, rho2, split_p = frame.without_control(
+        "pairs",
+        **{f"{name}_control": frame.of_control(value) for name, value in fields.items()},
+        **{f"{name}_arm": value for name, value in fields.items()},
+        correction=comparisons,
+        rho2=rho2,
+        srm_p_value=split_p,
+    )
+    control, arm = Estimate(*paired[: len(fields)]), Estimate(*paired[len(fields) :])
+    level = rules.alpha / comparisons
+    bounds = compare(
+        frame, control, arm, method=rules.method, level=level, rho2=rho2, min_units=rules.min_units
+    )
+    q_value = at_most(frame, frame.false_discovery_rate(bounds.crossing_level), 1.0)
+    verdicts = _verdicts(frame, bounds, metrics)
+    decided = verdicts[0][0]
+    for condition, _ in verdicts[1:]:
+        decided = decided | condition
+
+    columns = {"n_control": control.n, "n_arm": arm.n, "mean_control": control.mean, "mean_arm": arm.mean}
+    columns |= bounds._asdict()
+    columns |= {
+        "p_value": at_most(frame, comparisons * columns.pop("crossing_level"), 1.0),
+        "q_value": q_value,
+        "verdict": frame.choose(verdicts, "undecided"),
+        "first_decided": frame.first_bucket(decided),
+        "srm_p_value": split_p,
+        "note": frame.choose(_notes(frame, control, arm, bounds, metrics, rules), None),
+        "method": rules.method,
+        "alpha": rules.alpha,
+        "rho2": rho2,
+    }
+    return Inferred(columns, control, arm)
+
+
+def sample_ratio_p(frame: Frame, n: Column, split: Mapping[str, float], rho2: Column) -> Column:
+    """The boundary applied to each arm's share of the units, with Bonferroni over the arms."""
+    (total,) = frame.step("split_totals", split_total=frame.sum_over_arms(n))
+    distance2 = boundary.share_distance2(frame, n, total, frame.by_arm(split))
+    (worst,) = frame.step("split_distances", split_distance=frame.max_over_arms(distance2))
+    return at_most(frame, len(split) * boundary.crossing_level(frame, total, worst, rho2), 1.0)
+
+
+def _estimates(
+    frame: Frame, so_far: Mapping[str, Column], metrics: Sequence[ResolvedMetric], min_units: int
+) -> Estimate:
+    y = result = Estimate(so_far["n"], so_far["mean"], so_far["variance"])
+    x = Companion(*map(so_far.get, ("x_n", "x_mean", "x_variance", "covariance", "paired_mean")))
+    for estimator in _in_use(metrics):
+        own = estimator.estimate(frame, y, x, frame.sum_over_arms, min_units)
+        if own is y:
+            continue
+        applies, name = _uses(frame, estimator, metrics), estimator.name
+        columns = {
+            f"{name}_mean": frame.where(applies, own.mean, result.mean),
+            f"{name}_variance": frame.where(applies, own.variance, result.variance),
+            f"{name}_shared": result.shared,
+        }
+        if own.shared is not None:
+            columns[f"{name}_shared"] = frame.where(
+                applies, own.shared, 0.0 if result.shared is None else result.shared
+            )
+        result = Estimate(y.n, *frame.step(f"{name}_estimates", **columns))
+    return result
+
+
+def _in_use(metrics: Sequence[ResolvedMetric]) -> list[Estimator]:
+    return [each for each in ESTIMATORS.values() if any(metric.estimator is each for metric in metrics)]
+
+
+def _uses(frame: Frame, estimator: Estimator, metrics: Sequence[ResolvedMetric]) -> Column:
+    return frame.by_metric({metric.name: 1.0 for metric in metrics if metric.estimator is estimator}) > 0
+
+
+def _verdicts(frame: Frame, bounds: Bounds, metrics: Sequence[ResolvedMetric]) -> list[tuple[Column, str]]:
+    """In order of precedence: harm that is certain, but certainly within the margin, is non-inferior."""
+    least, most, least_lift = bounds.effect_lower, bounds.effect_upper, bounds.lift_lower
+    if flipped := {metric.name: 1.0 for metric in metrics if metric.lower_is_better}:
+        flip = frame.by_metric(flipped) > 0
+        least, most, least_lift = frame.step(
+            "gains",
+            least_gain=frame.where(flip, -bounds.effect_upper, bounds.effect_lower),
+            most_gain=frame.where(flip, -bounds.effect_lower, bounds.effect_upper),
+            least_lift=frame.where(flip, -bounds.lift_upper, bounds.lift_lower),
+        )
+    verdicts = [(least > 0, "better")]
+    for relative, gain in ((False, least), (True, least_lift)):
+        margins = {m.name: m.margin.size for m in metrics if m.margin and m.margin.relative == relative}
+        if margins:
+            verdicts.append((gain > -frame.by_metric(margins), "non_inferior"))
+    return [*verdicts, (most < 0, "worse")]
+
+
+def _notes(
+    frame: Frame,
+    control: Estimate,
+    arm: Estimate,
+    bounds: Bounds,
+    metrics: Sequence[ResolvedMetric],
+    rules: Rules,
+) -> list[tuple[Column, str]]:
+    near_zero = "control mean too close to 0"
+    unknown = frame.is_null(control.variance + arm.variance)
+    withheld = [
+        (unknown & _uses(frame, estimator, metrics), estimator.without_variance)
+        for estimator in _in_use(metrics)
+        if estimator.without_variance
+    ]
+    notes = [
+        ((control.n < rules.min_units) | (arm.n < rules.min_units), "too few units"),
+        (frame.is_null(bounds.effect), "denominator is 0"),
+        *withheld,
+        (unknown, "variance is missing"),
+        (frame.is_null(bounds.effect_lower) | (control.variance + arm.variance == 0), "no variance"),
+        (control.mean == 0, near_zero),
+        ((control.variance == 0) | (arm.variance == 0), "no variance in one arm"),
+    ]
+    if rules.method == "ipw":
+        notes += [
+            ((control.mean < 0) | (arm.mean < 0), "ipw lift bounds need positive means"),
+            (frame.is_known(bounds.lift_upper) & frame.is_null(bounds.lift_lower), "arm mean too close to 0"),
+        ]
+    return [*notes, (frame.is_null(bounds.lift_upper), near_zero)]

@@ -1,0 +1,1 @@
+"""An aggregate turns events into a unit's value; an estimator, moments into an estimate."""

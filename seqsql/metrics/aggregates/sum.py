@@ -1,0 +1,12 @@
+from seqsql.metrics.aggregates.base import Aggregate, UnitEvents
+from seqsql.stats.ops import Column
+
+
+class Sum(Aggregate):
+    name, needs_column, can_grow = "sum", True, True
+
+    def total(self, events: UnitEvents) -> Column:
+        return events.amount.sum()
+
+    def so_far(self, totals: Column) -> Column:
+        return totals.sum()

@@ -1,0 +1,22 @@
+"""The plain mean of a unit's value y, which the other estimators extend with a second value, x."""
+
+from collections.abc import Callable
+
+from seqsql.stats.estimates import Companion, Estimate
+from seqsql.stats.ops import Column, Ops
+
+OverArms = Callable[[Column], Column]
+"""Sums a value over the arms, skipping NULL."""
+
+
+class Estimator:
+    name = "mean"
+    """In stored state, and in the column `kind` of compiled moments."""
+    needs_x = False
+    """Whether it needs the moments of x as well. Method ipw has no formula for those."""
+    keeps_units_without_x = True
+    without_variance: str | None = None
+    """The note for an estimate whose variance is NULL, if the estimator itself can withhold it."""
+
+    def estimate(self, xp: Ops, y: Estimate, x: Companion, over_arms: OverArms, min_units: int) -> Estimate:
+        return y

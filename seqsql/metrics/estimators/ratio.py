@@ -1,0 +1,21 @@
+from seqsql.metrics.estimators.mean import Estimator, OverArms
+from seqsql.stats.estimates import Companion, Estimate, residual_variance
+from seqsql.stats.ops import Ops
+
+
+class Ratio(Estimator):
+    name, needs_x, keeps_units_without_x = "ratio", True, False
+    without_variance = "too few units with a denominator"
+
+    def estimate(self, xp: Ops, y: Estimate, x: Companion, over_arms: OverArms, min_units: int) -> Estimate:
+        """mean(y) / mean(x), with the variance of its linearization (y - ratio * x) / mean(x).
+
+        That variance comes only from the units that have a denominator, and a handful show almost none. So
+        it is NULL until their effective number, sum(x)^2 / sum(x^2), is a third of `min_units`.
+        """
+        (quotient,) = xp.step("ratios", quotient=xp.divide(y.mean, x.mean))
+        residual = residual_variance(xp, y.variance, x.variance, x.covariance, quotient)
+        square = x.mean * x.mean
+        # The allowance keeps rounding from deciding a count that is exactly enough.
+        enough = 3 * x.n * square >= (min_units - 1e-6) * (square + x.variance)
+        return Estimate(y.n, quotient, xp.where(enough, xp.divide(residual, square)))

@@ -1,0 +1,68 @@
+"""Choose what `Result.plot` shows."""
+
+import importlib.util
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import pyarrow.compute as pc
+
+from seqsql.errors import InputError
+from seqsql.finalizer.selection import overall
+from seqsql.outcome import Outcome
+from seqsql.present import standings, wording
+from seqsql.present.wording import Difference
+from seqsql.text import listed, quoted, resolve
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot(
+    outcome: Outcome,
+    metric: str | None = None,
+    *,
+    segment: str | None = None,
+    show: Difference = "lift",
+    experiment: str | None = None,
+) -> "Figure":
+    """A panel for each arm, over time or by a segment's values. Without a history, the arms side by side."""
+    if importlib.util.find_spec("matplotlib") is None:
+        raise InputError(
+            'plots need Matplotlib; in a checkout of seqsql, run: pip install ".[plot]". '
+            "The report, result.to_html(path), works without it"
+        )
+    from seqsql.present import figures
+
+    if show not in wording.DIFFERENCES:
+        raise InputError(f'show should be "lift" or "effect", not {quoted(show)}')
+    rows = outcome.rows
+    if not len(rows):
+        raise InputError("nothing to plot: no unit has a value for any metric")
+    experiment = _chosen(experiment, rows["experiment"].unique().to_pylist(), "experiment", "the result")
+    rows = rows.filter(pc.equal(rows["experiment"], experiment))
+    metric = _chosen(
+        metric, rows["metric"].unique().to_pylist(), "metric", f"experiment {quoted(experiment)}"
+    )
+    rows = rows.filter(pc.equal(rows["metric"], metric))
+
+    comparisons = standings.comparisons(replace(outcome, rows=rows))
+    subject = figures.Subject(comparisons, show, experiment in outcome.mismatches)
+    segments = list(dict.fromkeys(name for each in comparisons for name in each.standings[0].segments))
+    if segment is not None:
+        return figures.by_segment(subject, resolve(segment, segments, "segment", f"metric {quoted(metric)}"))
+    history = overall(rows)
+    if not len(history):
+        raise InputError(
+            f"{quoted(metric)} has rows for segments only; choose a segment from {listed(segments)}"
+        )
+    if len(history["bucket"].unique()) == 1:
+        return figures.by_arm(subject)
+    return figures.over_time(subject, history.sort_by("bucket").to_pylist())
+
+
+def _chosen(wanted: str | None, names: list[str], what: str, place: str) -> str:
+    if wanted is not None:
+        return resolve(str(wanted), names, what, place)
+    if len(names) > 1:
+        raise InputError(f"which {what} should be plotted? Pass {what}=, with one of {listed(names)}")
+    return names[0]

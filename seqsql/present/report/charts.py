@@ -1,0 +1,117 @@
+"""What the script draws. Every judgement and every latest number is put into words here, not there."""
+
+from typing import Any
+
+from seqsql.moments import ALL
+from seqsql.outcome import Outcome
+from seqsql.present import ranges, standings, templates, wording
+from seqsql.present.report import exposure
+from seqsql.present.report.histories import Histories
+from seqsql.present.standings import Comparison, Row, Standing
+from seqsql.text import inert
+
+# A segment's values that are shown before the reader asks for more. The page always holds these.
+SHOWN_VALUES = 20
+# Limits for the whole page, so that it stays small enough to send and quick to open.
+MOST_SEGMENT_ROWS = 20_000
+MOST_HISTORY_ROWS = 400_000
+
+
+def views(outcome: Outcome, comparisons: list[Comparison], histories: Histories) -> list[dict[str, Any]]:
+    """One for each experiment, arm and metric, in the order of the decision's rows."""
+    segments = [
+        rows for each in comparisons for standing in each.standings for rows in standing.segments.values()
+    ]
+    listed = max(SHOWN_VALUES, _most_values([(len(rows), 1) for rows in segments], MOST_SEGMENT_ROWS))
+    lengths = [(min(len(rows), listed), max(map(histories.length, rows))) for rows in segments]
+    traced = _most_values(lengths, MOST_HISTORY_ROWS)
+    return [
+        {
+            "experiment": inert(comparison.experiment),
+            "arm": inert(comparison.arm),
+            "control": inert(comparison.control),
+            "mismatched": comparison.experiment in outcome.mismatches,
+            "units": exposure.key(outcome, comparison.experiment, standing.metric),
+            **_view(standing, histories, listed, traced),
+        }
+        for comparison in comparisons
+        for standing in comparison.standings
+    ]
+
+
+def _most_values(segments: list[tuple[int, int]], budget: int) -> int:
+    """How many values each segment may keep, given its number of values and the rows that one costs."""
+    most = min(max((values for values, _ in segments), default=0), budget)
+    while sum(min(values, most) * cost for values, cost in segments) > budget:
+        most = most * 9 // 10
+    return most
+
+
+def _view(standing: Standing, histories: Histories, listed: int, traced: int) -> dict[str, Any]:
+    definition, overall = standing.definition, standing.overall
+    margins = {difference: ranges.margin_line(definition, difference) for difference in wording.DIFFERENCES}
+
+    def range_with(rows: list[Row]) -> dict[str, ranges.Range]:
+        in_view = [*rows, overall] if overall else rows
+        return {
+            difference: ranges.side_by_side(in_view, difference, margin)
+            for difference, margin in margins.items()
+        }
+
+    def segment(name: str, rows: list[Row]) -> dict[str, Any]:
+        kept = standings.by_importance(rows)[:listed]
+        with_history = {row["segment_value"] for row in kept[:traced]}
+        long = len(rows) > SHOWN_VALUES
+        return {
+            "name": inert(name),
+            "tally": standings.tally(rows),
+            "size": len(rows),
+            "shown": SHOWN_VALUES,
+            "range": range_with(kept[:SHOWN_VALUES]),
+            "long": long,
+            "values": [
+                _entry(
+                    row, histories.packed(row, definition) if row["segment_value"] in with_history else None
+                )
+                for row in (kept if long else rows)
+            ],
+        }
+
+    return {
+        "metric": inert(standing.metric),
+        "goal": wording.goal(definition),
+        "lowerIsBetter": definition.lower_is_better,
+        "margin": margins,
+        "range": range_with([]),
+        "axis": histories.axis(standing.rows),
+        "overall": overall and _entry(overall, histories.packed(overall, definition)),
+        "segments": [segment(name, rows) for name, rows in standing.segments.items()],
+    }
+
+
+def _entry(row: Row, history: dict[str, Any] | None) -> dict[str, Any]:
+    return {
+        **mark(row),
+        "label": inert(row["segment_value"]),
+        "isSegment": row["segment"] != ALL,
+        "units": standings.units(row),
+        "words": wording.verdict(row),
+        "sign": templates.SIGNS[row["verdict"]],
+        "texts": {
+            difference: [wording.amount(row[difference], difference), wording.interval(row, difference)]
+            for difference in wording.DIFFERENCES
+        },
+        "history": history,
+    }
+
+
+def mark(row: Row) -> dict[str, Any]:
+    """What it takes to draw a row's bounds as a bar."""
+    return {
+        "verdict": row["verdict"],
+        "tentative": wording.is_tentative(row),
+        **{
+            difference: [row[name] for name in ranges.columns_of(difference)]
+            for difference in wording.DIFFERENCES
+        },
+    }

@@ -1,0 +1,44 @@
+"""Units per arm over time."""
+
+from collections import defaultdict
+from typing import Any
+
+from seqsql.outcome import Outcome
+from seqsql.present import standings
+from seqsql.present.report.histories import time_axis
+from seqsql.text import inert
+
+
+def key(outcome: Outcome, experiment: str, metric: str) -> str:
+    """Which of the `charts` goes with a metric."""
+    return repr((experiment, metric) if outcome.units is None else experiment)
+
+
+def charts(outcome: Outcome) -> dict[str, dict[str, Any]]:
+    sizes: dict[str, dict[str, dict[Any, int]]] = defaultdict(lambda: defaultdict(dict))
+    columns = ["experiment", "metric", "bucket", "control", "n_control", "arm", "n_arm"]
+    for row in standings.exposed(outcome).select(columns).to_pylist():
+        arms = sizes[key(outcome, row["experiment"], row["metric"])]
+        arms[row["control"]][row["bucket"]] = row["n_control"]
+        arms[row["arm"]][row["bucket"]] = row["n_arm"]
+    return {name: _chart(arms, outcome) for name, arms in sizes.items()}
+
+
+def _chart(arms: dict[str, dict[Any, int]], outcome: Outcome) -> dict[str, Any]:
+    buckets = sorted({bucket for sizes in arms.values() for bucket in sizes})
+    counts = {arm: [sizes.get(bucket, 0) for bucket in buckets] for arm, sizes in arms.items()}
+    total = sum(series[-1] for series in counts.values())
+    planned = outcome.rules.arms
+    return {
+        "exposed": outcome.units is not None,
+        "axis": None if buckets == [None] else time_axis(buckets),
+        "arms": [
+            {
+                "label": inert(arm),
+                "counts": series,
+                "share": f"{series[-1] / total:.1%}" if total else "-",
+                "planned": f"{planned[arm]:.1%}" if planned else None,
+            }
+            for arm, series in counts.items()
+        ],
+    }

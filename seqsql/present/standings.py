@@ -1,0 +1,181 @@
+"""Where each metric stands at its latest bucket, for the terminal, the report, the plots and the notebook."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from seqsql.checks.sample_ratio import exposures
+from seqsql.finalizer.selection import latest, overall
+from seqsql.moments import ALL
+from seqsql.outcome import Outcome
+from seqsql.present import wording
+from seqsql.spec.resolved import ResolvedMetric
+from seqsql.text import counted
+
+Row = dict[str, Any]
+
+_MOST_NAMED = 3
+# Bad news comes first.
+_CLAIMS = {"worse": "worse", "better": "better", "non_inferior": "within margin", "undecided": "undecided"}
+
+
+@dataclass
+class Standing:
+    """One metric of one arm."""
+
+    metric: str
+    definition: ResolvedMetric
+    overall: Row | None = None
+    """Rows that were aggregated elsewhere may hold segments only."""
+    segments: dict[str, list[Row]] = field(default_factory=dict)
+    first_verdict: str | None = None
+    """The verdict at `first_decided`; unknown if the result no longer holds that bucket."""
+
+    @property
+    def segment_rows(self) -> list[Row]:
+        return [row for rows in self.segments.values() for row in rows]
+
+    @property
+    def rows(self) -> list[Row]:
+        return ([self.overall] if self.overall else []) + self.segment_rows
+
+    @property
+    def findings(self) -> list[Row]:
+        return by_importance([row for row in self.segment_rows if wording.is_finding(row)])
+
+    @property
+    def first_decision(self) -> str:
+        if not self.overall or self.overall["first_decided"] is None:
+            return ""
+        now, when = self.overall["verdict"], wording.when(self.overall["first_decided"])
+        then = f" ({_CLAIMS[self.first_verdict]})" if self.first_verdict and self.first_verdict != now else ""
+        return f"First decided: {when}{then}.{' Now undecided again.' if now == 'undecided' else ''}"
+
+    @property
+    def exceptions(self) -> Iterator[str]:
+        """The segments' findings that hold, and that the whole population's verdict would hide."""
+        for verdict in ("worse", "better"):
+            if self.overall and self.overall["verdict"] == verdict:
+                continue
+            rows = [row for row in self.segment_rows if row["verdict"] == verdict and wording.holds(row)]
+            if places := [f"{row['segment']}: {row['segment_value']}" for row in rows]:
+                where = _named(places, "segment value")
+                yield f"{wording.VERDICTS[verdict]} in {where}, even after correction."
+
+
+@dataclass
+class Comparison:
+    """One arm of one experiment, against control."""
+
+    experiment: str
+    arm: str
+    control: str
+    standings: list[Standing] = field(default_factory=list)
+    through: str = ""
+
+    @property
+    def headline(self) -> str:
+        judged = [standing.overall for standing in self.standings if standing.overall]
+        claims = [
+            f"{claim} on {_named(metrics, 'metric')}"
+            for verdict, claim in _CLAIMS.items()
+            if (metrics := [row["metric"] for row in judged if row["verdict"] == verdict])
+        ]
+        return f"{self.arm} is {'; '.join(claims)}." if claims else f"{self.arm} has results by segment only."
+
+
+def comparisons(outcome: Outcome) -> list[Comparison]:
+    rows = outcome.rows
+    first_verdicts = _first_verdicts(rows)
+    found: dict[tuple[str, str], Comparison] = {}
+    standings: dict[tuple[str, str, str], Standing] = {}
+    for row in latest(rows).to_pylist():
+        experiment, arm, metric = key = row["experiment"], row["arm"], row["metric"]
+        if key not in standings:
+            standings[key] = Standing(metric, outcome.metrics[metric])
+            standings[key].first_verdict = first_verdicts.get(key)
+            comparison = found.setdefault((experiment, arm), Comparison(experiment, arm, row["control"]))
+            comparison.standings.append(standings[key])
+        if row["segment"] == ALL:
+            standings[key].overall = row
+        else:
+            standings[key].segments.setdefault(row["segment"], []).append(row)
+    size = outcome.bucket
+    for comparison in found.values():
+        buckets = {standing.rows[0]["bucket"] for standing in comparison.standings} - {None}
+        comparison.through = wording.through(max(buckets), size) if buckets else ""
+    return list(found.values())
+
+
+def _first_verdicts(rows: pa.Table) -> dict[tuple[str, str, str], str]:
+    rows = overall(rows)
+    if rows["first_decided"].null_count == len(rows):
+        return {}
+    firsts = rows.filter(pc.equal(rows["bucket"], rows["first_decided"])).to_pylist()
+    return {(row["experiment"], row["arm"], row["metric"]): row["verdict"] for row in firsts}
+
+
+def _named(names: list[str], noun: str) -> str:
+    if len(names) > _MOST_NAMED:
+        return counted(len(names), noun)
+    return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
+
+
+def exposed(outcome: Outcome) -> pa.Table:
+    """Rows that count all units. For rows aggregated elsewhere, each metric's own units stand in."""
+    return overall(outcome.rows) if outcome.units is None else exposures(outcome.units, outcome.rules)
+
+
+def units(row: Row) -> int:
+    return row["n_control"] + row["n_arm"]
+
+
+def by_importance(rows: list[Row]) -> list[Row]:
+    """A segment's values in the order in which they earn a place: findings that hold, then the largest.
+
+    The rarer verdict comes first, so that one value that is worse is not lost among many that are better.
+    """
+    held = Counter(row["verdict"] for row in rows if wording.holds(row))
+    return sorted(
+        rows, key=lambda row: (held[row["verdict"]] if wording.holds(row) else math.inf, -units(row))
+    )
+
+
+def tally(rows: list[Row]) -> str:
+    """What was found among a segment's values, however few of them are shown."""
+
+    def kind(row: Row) -> str:
+        if wording.is_tentative(row):
+            return "tentative"
+        return _CLAIMS[row["verdict"]] + (" after correction" if wording.holds(row) else "")
+
+    kinds = sorted(Counter(map(kind, rows)).items())
+    return f"{counted(len(rows), 'value')}: {', '.join(f'{n:,} {name}' for name, n in kinds)}"
+
+
+def legend(outcome: Outcome, found: list[Comparison], rows: list[Row] | None = None) -> list[str]:
+    """How to read the rows, by default the whole population's; only what applies to them."""
+    standings = [standing for comparison in found for standing in comparison.standings]
+    rows = rows or [standing.overall for standing in standings if standing.overall]
+    verdicts = {row["verdict"] for row in rows}
+    unclear = [row for row in rows if row["effect_lower"] is not None and not wording.lift_tells_verdict(row)]
+    unbounded = [row for row in unclear if None in (row["lift_lower"], row["lift_upper"])]
+    present = {standing.metric for standing in standings}
+    absent = [name for name in outcome.metrics if name not in present]
+
+    lines = [wording.UNDECIDED] if "undecided" in verdicts else []
+    if "non_inferior" in verdicts:
+        lines.append(wording.WITHIN_MARGIN)
+    if unbounded:
+        notes = "; ".join(sorted({row["note"] for row in unbounded if row["note"]}))
+        lines.append(f"diff. gives bounds on arm minus control, where the lift has none: {notes}.")
+    if len(unclear) > len(unbounded):
+        lines.append("A verdict follows the bounds on arm minus control; the lift's can disagree about 0.")
+    if absent:
+        lines.append(f"No unit has a value yet for {counted(len(absent), 'metric')}: {', '.join(absent)}.")
+    return [*lines, wording.ANYTIME]

@@ -1,0 +1,50 @@
+"""Jinja, set up for the report and the notebook: users' labels can only ever be text."""
+
+from importlib import resources
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+
+from seqsql.outcome import Outcome
+from seqsql.present import standings, wording
+from seqsql.text import inert
+
+# A verdict has a shape of its own, so that it does not depend on colour.
+SIGNS = {"better": "\u2713", "worse": "\u2717", "non_inferior": "\u2248", "undecided": "?"}
+
+
+def _as_text(value: object) -> object:
+    """Escaping leaves alone the characters that reverse text, which could turn the numbers beside it."""
+    return inert(value) if isinstance(value, str) and not isinstance(value, Markup) else value
+
+
+_ENVIRONMENT = jinja2.Environment(
+    autoescape=True, finalize=_as_text, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+)
+_ENVIRONMENT.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+_ENVIRONMENT.filters["thousands"] = "{:,}".format
+_ENVIRONMENT.globals.update(wording=wording, standings=standings, signs=SIGNS)
+
+
+def read(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def render(template: str, outcome: Outcome, comparisons: list[standings.Comparison], **values: Any) -> str:
+    mismatches = list(outcome.mismatches.values())
+    return _ENVIRONMENT.from_string(read(template)).render(
+        comparisons=comparisons,
+        rules=outcome.rules,
+        confidence=wording.confidence(outcome.rules.alpha),
+        mismatches=mismatches,
+        warnings=[warning for warning in outcome.warnings if warning not in mismatches],
+        legend=standings.legend(outcome, comparisons),
+        **values,
+    )
+
+
+def for_notebook(outcome: Outcome) -> str:
+    """The latest verdicts and the segments' findings. No script or style sheet: notebooks strip them."""
+    most = {"most_comparisons": 12, "most_findings": 5}
+    return render("notebook.html", outcome, standings.comparisons(outcome), size=len(outcome.rows), **most)

@@ -1,0 +1,83 @@
+"""The latest bucket as a table for a person."""
+
+import io
+from collections.abc import Iterator
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from seqsql.outcome import Outcome
+from seqsql.present import standings, wording
+from seqsql.present.console import console
+from seqsql.text import inert
+
+_MOST_VALUES = 20
+_LEAST_FOR_LABELS = 14
+_STYLES = {"better": "green", "worse": "red", "non_inferior": "cyan", "undecided": "none"}
+
+
+def show(outcome: Outcome, screen: Console) -> None:
+    comparisons = standings.comparisons(outcome)
+    if not comparisons:
+        screen.print(wording.NO_RESULTS)
+        return
+    for comparison in comparisons:
+        title = f"{comparison.experiment}: {comparison.arm} against {comparison.control}"
+        screen.print(Text(inert(", ".join(filter(None, (title, comparison.through)))), "bold"), end="\n\n")
+        _print_table(list(_lines(comparison)), outcome.rules.alpha, screen)
+        screen.print()
+    rows = [row for comparison in comparisons for standing in comparison.standings for row in standing.rows]
+    legend = standings.legend(outcome, comparisons, rows)
+    for line in [wording.TENTATIVE] * any(map(wording.is_finding, rows)) + legend:
+        screen.print(Text(inert(line), "dim"))
+
+
+def as_text(outcome: Outcome) -> str:
+    text = io.StringIO()
+    screen = console(file=text, force_terminal=False, force_jupyter=False)
+    show(outcome, screen)
+    for warning in outcome.warnings:
+        screen.print(f"Warning: {warning}")
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def _print_table(lines: list[list[Text]], alpha: float, screen: Console) -> None:
+    """Labels fold. Numbers are never cut: where they do not fit, the table is wider than the screen."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    table.add_column("Metric", overflow="fold")
+    needed = _LEAST_FOR_LABELS
+    titles = ("Units", "Control", "Arm", "Lift", f"{wording.confidence(alpha)} bounds", "Verdict")
+    for i, title in enumerate(titles, 1):
+        table.add_column(title, justify="left" if title == "Verdict" else "right", no_wrap=True)
+        needed += 2 + max([len(title), *(len(line[i]) for line in lines if len(line) > 1)])
+    for line in lines:
+        table.add_row(*line)
+    width, screen.width = screen.width, max(screen.width, needed)
+    screen.print(table)
+    screen.width = width
+
+
+def _lines(comparison: standings.Comparison) -> Iterator[list[Text]]:
+    for standing in comparison.standings:
+        goal = wording.goal(standing.definition)
+        name = Text.assemble((inert(standing.metric), "bold"), f" ({goal})" if goal else "")
+        yield [name, *_cells(standing.overall)] if standing.overall else [name]
+        for segment, rows in standing.segments.items():
+            shown = {id(row) for row in standings.by_importance(rows)[:_MOST_VALUES]}
+            for row in (row for row in rows if id(row) in shown):
+                yield [Text(inert(f"  {segment}: {row['segment_value']}")), *_cells(row)]
+            if hidden := len(rows) - len(shown):
+                yield [Text(inert(f"  {segment}: {hidden:,} more in --format csv"), "dim")]
+
+
+def _cells(row: standings.Row) -> list[Text]:
+    texts = [
+        f"{standings.units(row):,}",
+        wording.number(row["mean_control"], beside=row["mean_arm"]),
+        wording.number(row["mean_arm"], beside=row["mean_control"]),
+        wording.percent(row["lift"]),
+        wording.bounds(row),
+    ]
+    return [*map(Text, texts), Text(wording.verdict(row), _STYLES[row["verdict"]])]

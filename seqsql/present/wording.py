@@ -1,0 +1,156 @@
+"""Numbers and verdicts in the words that people read, for the terminal and the report alike."""
+
+import datetime as dt
+import math
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from seqsql.moments import ALL
+from seqsql.spec.resolved import ResolvedMetric
+
+Difference = Literal["lift", "effect"]
+DIFFERENCES: tuple[Difference, ...] = ("lift", "effect")
+
+VERDICTS = {"better": "Better", "worse": "Worse", "non_inferior": "Within margin", "undecided": "Undecided"}
+INTERVALS = {
+    "lower upper": "{lower} to {upper}",
+    "lower": "{lower} or more",
+    "upper": "{upper} or less",
+    "": "no bounds",
+}
+"""By the ends that are known."""
+UNDECIDED = 'Undecided does not mean "no effect": the data so far fit any value within the bounds.'
+ANYTIME = "The bounds stay valid however often you look. Units are those of both arms."
+WITHIN_MARGIN = "Within margin: any harm is smaller than the margin that was set for the metric."
+TENTATIVE = (
+    "A segment's finding holds if it survives correction for all segments; a tentative one may be chance."
+)
+NO_RESULTS = "No results yet: no unit has a value for any metric."
+
+
+def number(value: float | None, *, beside: float | None = None, signed: bool = False) -> str:
+    """Four significant digits, or as many as it takes to tell `value` from the one it stands `beside`."""
+    if value is None:
+        return "-"
+    if value == 0:
+        return "0"
+    sign = "+" if signed else ""
+    if not 1e-5 <= abs(value) < 1e13:
+        return f"{value:{sign}.3g}"
+    magnitude = math.floor(math.log10(abs(value)))
+    decimals = (2 if signed else 3) - magnitude
+    if beside is not None and beside != value:
+        decimals = max(decimals, min(-math.floor(math.log10(abs(value - beside))), 12 - magnitude))
+    return f"{value:{sign},.{max(decimals, 0)}f}"
+
+
+def percent(fraction: float | None) -> str:
+    """Never rounded to 0: a bound's sign is the verdict."""
+    if fraction is None:
+        return "-"
+    size = abs(fraction) * 100
+    if size == 0:
+        return "0%"
+    if size < 0.05 or size >= 1e6:
+        return f"{fraction * 100:+.1g}%"
+    return f"{fraction:+,.{0 if size >= 100 else 1}%}"
+
+
+def bounds(row: Mapping[str, Any]) -> str:
+    """Of the lift; or of the effect, where the lift has none; or why there are none at all."""
+    if row["lift_lower"] is not None and row["lift_upper"] is not None:
+        return f"{percent(row['lift_lower'])} to {percent(row['lift_upper'])}"
+    if row["effect_lower"] is not None:
+        return (
+            f"diff. {number(row['effect_lower'], signed=True)} to {number(row['effect_upper'], signed=True)}"
+        )
+    return row["note"] or "-"
+
+
+def survives(row: Mapping[str, Any]) -> bool:
+    """Whether a segment's finding holds after correction for all the segments that were looked at."""
+    return row["q_value"] is not None and row["q_value"] <= row["alpha"]
+
+
+def confidence(alpha: float) -> str:
+    return f"{100 * (1 - alpha):.10g}%"
+
+
+def goal(definition: ResolvedMetric) -> str:
+    """What is unusual about how a metric is judged; empty if nothing is."""
+    parts = ["lower is better"] if definition.lower_is_better else []
+    if definition.margin:
+        parts.append(f"margin {definition.margin}")
+    return ", ".join(parts)
+
+
+def bucket(value: object) -> str:
+    if isinstance(value, dt.datetime):
+        return f"{value:%Y-%m-%d %H:%M %Z}".rstrip()
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def when(value: object) -> str:
+    """A bucket in a sentence, where a bare number would be taken for a measurement."""
+    return bucket(value) if isinstance(value, dt.date) else f"bucket {bucket(value)}"
+
+
+def through(last: object, size: str) -> str:
+    """How far the data reach. `size` is hour, day, week or month; or "bucket", where it is not known."""
+    if size == "day":
+        return f"through {bucket(last)}"
+    return f"through the {size} {'' if size == 'bucket' else 'of '}{bucket(last)}"
+
+
+def amount(value: float | None, difference: Difference) -> str:
+    return percent(value) if difference == "lift" else number(value, signed=True)
+
+
+def interval(row: Mapping[str, Any], difference: Difference) -> str:
+    """The bounds of this difference and no other, of which one side or both may be missing."""
+    ends = {end: row[f"{difference}_{end}"] for end in ("lower", "upper")}
+    known = {end: amount(value, difference) for end, value in ends.items() if value is not None}
+    return INTERVALS[" ".join(known)].format(**known) + (
+        f": {row['note']}" if row["note"] and not known else ""
+    )
+
+
+def is_finding(row: Mapping[str, Any]) -> bool:
+    """Whether a segment's row claims a difference, which the correction may or may not uphold."""
+    return row["segment"] != ALL and row["verdict"] in ("better", "worse")
+
+
+def holds(row: Mapping[str, Any]) -> bool:
+    return is_finding(row) and survives(row)
+
+
+def is_tentative(row: Mapping[str, Any]) -> bool:
+    return is_finding(row) and not survives(row)
+
+
+def verdict(row: Mapping[str, Any]) -> str:
+    if not is_finding(row):
+        return VERDICTS[row["verdict"]]
+    return f"{VERDICTS[row['verdict']]}, {'holds' if survives(row) else 'tentative'}"
+
+
+def meaning(row: Mapping[str, Any]) -> str:
+    """What the bounds say, as a sentence."""
+    if row["effect_lower"] is None:
+        return f"No bounds: {row['note']}." if row["note"] else "No bounds."
+    difference: Difference = "lift" if lift_tells_verdict(row) else "effect"
+    lower, upper = row[f"{difference}_lower"], row[f"{difference}_upper"]
+    low, high = (amount(value, difference).lstrip("+-") for value in (lower, upper))
+    if lower > 0:
+        return f"Higher than control by {low} to {high}."
+    if upper < 0:
+        return f"Lower than control by {high} to {low}."
+    return f"Could be anywhere from {low} lower to {high} higher than control."
+
+
+def lift_tells_verdict(row: Mapping[str, Any]) -> bool:
+    """With method ipw, the lift's bounds can include 0 when those of the effect, which decide, do not."""
+    if row["lift_lower"] is None or row["lift_upper"] is None or row["effect_lower"] is None:
+        return False
+    lift, effect = ((row[f"{name}_lower"] > 0, row[f"{name}_upper"] < 0) for name in DIFFERENCES)
+    return lift == effect

@@ -1,0 +1,180 @@
+"""Read and check moments that were aggregated elsewhere."""
+
+from typing import Any, Literal, NamedTuple
+
+import ibis.expr.datatypes as dt
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from seqsql.errors import InputError
+from seqsql.limits import check_labels, too_many_rows
+from seqsql.metrics.estimators import ESTIMATORS
+from seqsql.moments import ALL, COUNTS, KEYS, MISSING, SPREADS, growth, value_columns
+from seqsql.sources.conversions import arm_label, label, number
+from seqsql.sources.files import Role
+from seqsql.sources.live import LiveOpener
+from seqsql.sources.tables import typed_columns
+from seqsql.spec.base import Request
+from seqsql.spec.resolved import ResolvedMetric, Rules
+from seqsql.spec.sources import Source
+from seqsql.spec.values import AmountValue
+from seqsql.text import counted, find, listed, quoted
+
+_REQUIRED = ("arm", "n", "mean", "variance")
+
+
+class Aggregated(NamedTuple):
+    moments: pa.Table
+    arms: pa.Table
+    metrics: list[ResolvedMetric]
+    warnings: list[str]
+
+
+def read_aggregated(source: Source, opener: LiveOpener, rules: Rules, *, cumulative: bool) -> Aggregated:
+    opened, warnings = opener.open(source, "rows"), list[str]()
+    optional = (*KEYS, "better", "margin", "x_n", growth("mean"))
+    present = {name for name in optional if find(name, opened.names, "column", opened.place)}
+    values = value_columns(paired="x_n" in present, growing=growth("mean") in present)
+    if cumulative and growth("mean") in present:
+        raise InputError(
+            f"{opened.place} has the column {growth('mean')}, so its rows are per bucket, not cumulative"
+        )
+    if len(present & {"segment", "segment_value"}) == 1:
+        raise InputError(f"{opened.place} needs both of the columns segment and segment_value, or neither")
+    roles: dict[str, Role] = {
+        name: "label" for name in (*KEYS, "better", "margin") if name in present or name in _REQUIRED
+    }
+    roles |= {"kind": "label"} if "x_n" in present else {}
+    roles |= {"bucket": "number_or_time"} if "bucket" in present else {}
+    roles |= dict.fromkeys(values, "number")
+    table = typed_columns(opened, {name: (name, role) for name, role in roles.items()}, {}, opener, warnings)
+
+    dialect = opener.engine.sql
+    columns = {name: label(table[name], dialect) for name, role in roles.items() if role == "label"}
+    columns |= {name: number(table[name]) for name in values}
+    columns["arm"] = arm_label(table.arm, dialect, rules)
+    if "bucket" in present:
+        dtype = table.bucket.type()
+        columns["bucket"] = table.bucket.cast(dt.float64) if dtype.is_decimal() else table.bucket
+    fetched = opener.engine.fetch(table.select(**columns).limit(2 * rules.max_rows + 1))
+    if len(fetched) > 2 * rules.max_rows:
+        raise too_many_rows(rules.max_rows)
+    if not len(fetched):
+        raise InputError(f"{opened.place} has no rows")
+
+    check_labels(fetched, rules)
+    rows = fetched.to_pandas(date_as_object=False)
+    checker = _Checker(rows, opened.place)
+    checker.check(values)
+    warnings += _mode_warnings(checker.changes_in_n(), cumulative)
+    if rules.arms and (unlisted := sorted(set(rows.arm.unique()) - set(rules.arms))):
+        raise InputError(f"{opened.place} has the arm {listed(unlisted)}, which is not in the planned split")
+    found = _completed(rows, fetched, values, cumulative, warnings)
+    if rules.method == "ipw" and any(metric.estimator.needs_x for metric in found.metrics):
+        raise InputError("ratio and CUPED metrics need method: centered")
+    return found
+
+
+class _Checker:
+    def __init__(self, rows: pd.DataFrame, place: str) -> None:
+        self.rows, self.place = rows, place
+        self.keys = [name for name in KEYS if name in rows]
+
+    def check(self, values: list[str]) -> None:
+        rows = self.rows
+        if "segment" in rows:
+            has_value = rows.segment_value.fillna(ALL) != ALL
+            self.refuse(rows.segment.isna() & has_value, "has no segment")
+            rows["segment"] = rows.segment.fillna(ALL)
+            self.refuse((rows.segment == ALL) & has_value, f"has a value for {ALL}")
+            rows["segment_value"] = rows.segment_value.fillna(MISSING).mask(rows.segment == ALL, ALL)
+        for key in self.keys:
+            if key != "bucket" or rows.bucket.notna().any():
+                self.refuse(rows[key].isna(), f"has no {key}")
+        for name in (name for name in COUNTS if name in rows):
+            is_count = (rows[name] >= 0) & (rows[name] % 1 == 0) & (rows[name] < 2**53)
+            self.refuse(~is_count, f"needs a whole number of units in {name}")
+        self.refuse((rows.n > 0) & rows["mean"].isna(), "has units, but no finite mean")
+        for name in (name for name, pair in SPREADS.items() if name in rows and pair.left == pair.right):
+            # E[y^2] - E[y]^2 of a constant may come out just below 0.
+            self.refuse(rows[name] < -1e-12 * rows[SPREADS[name].left] ** 2, f"has a negative {name}")
+            rows[name] = rows[name].clip(lower=0)
+        if "kind" in rows:
+            self.refuse(~rows.kind.isin(list(ESTIMATORS)), f"needs a kind, one of {', '.join(ESTIMATORS)}")
+        for name in values[3:]:
+            self.refuse(rows[name].isna(), f"has no {name}")
+
+    def changes_in_n(self) -> np.ndarray:
+        """From each bucket to the next of the same arm and series. A key that repeats is refused."""
+        rows = self.rows
+        line = rows.groupby([key for key in self.keys if key != "bucket"], sort=False).ngroup().to_numpy()
+        bucket = pd.factorize(rows.bucket, sort=True)[0] + 1 if "bucket" in rows else np.zeros_like(line)
+        place = line * (bucket.max() + 1) + bucket
+        order = np.argsort(place)
+        repeats = np.zeros(len(rows), bool)
+        repeats[order[1:]] = np.diff(place[order]) == 0
+        self.refuse(repeats, "appears twice; add the metric, segment or bucket that tells the two apart")
+        return np.diff(rows.n.to_numpy()[order])[np.diff(line[order]) == 0]
+
+    def refuse(self, faulty: Any, problem: str) -> None:
+        if faulty.any():
+            at = int(np.argmax(faulty))
+            row = self.rows.iloc[at]
+            keys = ", ".join(f"{key} {quoted(row[key])}" for key in self.keys if pd.notna(row[key]))
+            raise InputError(f"data row {at + 1:,} of {self.place}{f' ({keys})' if keys else ''} {problem}")
+
+
+def _mode_warnings(changes: np.ndarray, cumulative: bool) -> list[str]:
+    """Cumulative rows read as per bucket count every unit many times, and give far too tight bounds."""
+    falls = int((changes < 0).sum())
+    if cumulative and falls:
+        return [f"n falls from one bucket to the next in {counted(falls, 'row')}. Are the rows cumulative?"]
+    if not cumulative and len(changes) >= 4 and (changes > 0).mean() > 0.8 and falls <= 0.02 * len(changes):
+        return [
+            "n rises from bucket to bucket, as totals so far do. The rows were read as each bucket's new "
+            "units; if they are totals, these results are wrong: use --cumulative."
+        ]
+    return []
+
+
+def _completed(
+    rows: pd.DataFrame, fetched: pa.Table, values: list[str], cumulative: bool, warnings: list[str]
+) -> Aggregated:
+    rows["mean"] = rows["mean"].mask(rows.n == 0, 0.0)
+    rows["variance"] = rows.variance.mask(rows.n <= 1, 0.0)  # SQL gives NULL for a single unit
+    if unknown := int(rows.variance.isna().sum()):
+        later = "" if cumulative else ", nor in later buckets"
+        warnings.append(
+            f"The variance is missing in {counted(unknown, 'row')}; there are no bounds there{later}."
+        )
+    defaults = {"experiment": "experiment", "metric": "metric", "segment": ALL, "segment_value": ALL}
+    columns: dict[str, Any] = {
+        name: pa.array(rows[name], pa.string()) if name in rows else pa.repeat(defaults[name], len(rows))
+        for name in KEYS
+        if name != "bucket"
+    }
+    is_timed = "bucket" in rows and rows.bucket.notna().any()
+    columns["bucket"] = fetched["bucket"] if is_timed else pa.nulls(len(rows), pa.date32())
+    moments = pa.table(columns | {name: pa.array(rows[name].to_numpy()) for name in values})
+    kept = moments if cumulative or growth("mean") in rows else moments.filter((rows.n > 0).to_numpy())
+    metrics = _metrics(rows.assign(metric=rows.get("metric", defaults["metric"])))
+    return Aggregated(kept, moments.select(["experiment", "arm"]), metrics, warnings)
+
+
+class _Judging(Request):
+    better: Literal["higher", "lower"] = "higher"
+    margin: AmountValue | None = None
+
+
+def _metrics(rows: pd.DataFrame) -> list[ResolvedMetric]:
+    metrics = {}
+    for row in rows.filter(["metric", "kind", "better", "margin"]).drop_duplicates().to_dict("records"):
+        metric, kind = row.pop("metric"), row.pop("kind", "mean")
+        if metric in metrics:
+            raise InputError(f"the rows of metric {quoted(metric)} differ in kind, better or margin")
+        judging = _Judging.of(**{key: value for key, value in row.items() if pd.notna(value)})
+        metrics[metric] = ResolvedMetric(
+            metric, ESTIMATORS[kind], (), judging.better == "lower", judging.margin
+        )
+    return list(metrics.values())

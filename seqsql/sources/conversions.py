@@ -1,0 +1,70 @@
+"""Users' columns, of whatever type, as labels, ids and numbers."""
+
+import unicodedata
+
+import ibis
+import ibis.expr.datatypes as dt
+import ibis.expr.types as ir
+
+from seqsql.engines.dialect import Dialect
+from seqsql.nodes import as_float, when
+from seqsql.spec.resolved import Rules
+from seqsql.spec.values import Cap
+
+LARGEST = 1e70
+"""A larger value counts as infinite: the lift bounds take fourth powers, which would overflow."""
+
+
+def label(column: ir.Column, dialect: Dialect) -> ir.Column:
+    """Text that is the same on every engine; NULL for NULL, NaN and empty text."""
+    dtype = column.type()
+    if dtype.is_boolean():
+        return ibis.cases((column, "true"), (~column, "false"))
+    if dtype.is_floating() or (dtype.is_decimal() and dtype.scale != 0):
+        x = column.cast(dt.float64)
+        small = when(x.abs() < 2**53, x)
+        whole = small.cast(dt.int64)
+        exact = [(small.isnull(), dialect.text(column))] if dtype.is_decimal() else []  # a very long id
+        return ibis.cases(
+            (whole == x, dialect.text(whole)),
+            *exact,
+            (x.abs() < LARGEST, dialect.text(x if dtype.is_decimal() else column)),
+        )
+    return dialect.text(column).nullif("")
+
+
+def arm_label(column: ir.Column, dialect: Dialect, rules: Rules) -> ir.Column:
+    """A label, spelled as in the spec where there are several ways to write the same value."""
+    text = label(column, dialect)
+    respelled = []
+    for written in rules.arms or [rules.control]:
+        if written.lower() in ("true", "false"):
+            respelled.append((text.lower() == written.lower(), written))
+        elif not unicodedata.is_normalized("NFC", written):  # text from files is normalized
+            respelled.append((text == unicodedata.normalize("NFC", written), written))
+        elif column.type().is_numeric() and written.endswith(".0"):
+            respelled.append((text == written.removesuffix(".0"), written))
+    return ibis.cases(*respelled, else_=text) if respelled else text
+
+
+def identifier(column: ir.Column, common: dt.DataType | None, dialect: Dialect) -> ir.Column:
+    """An id in the type that all tables share or, if there is none, as a label."""
+    return label(column, dialect) if common is None else column.cast(common)
+
+
+def number(column: ir.Column, *, null_is_zero: bool = False) -> ir.Column:
+    """A finite float, or NULL. The cast comes first, since integers overflow and decimals round."""
+    dtype = column.type()
+    x = as_float(column.cast(dt.int32) if dtype.is_boolean() else column)
+    if null_is_zero:
+        x = x.fill_null(0.0)
+    # NaN fails this comparison on every engine; whether it passes `>` differs.
+    return x if dtype.is_boolean() or dtype.is_integer() else when(x.abs() < LARGEST, x)
+
+
+def capped(x: ir.Column, cap: Cap | None) -> ir.Column:
+    if cap is None:
+        return x
+    return ibis.cases(
+        (x > cap.high, cap.high), *([] if cap.low is None else [(x < cap.low, cap.low)]), else_=x
+    )

@@ -1,0 +1,113 @@
+"""Plain records of what is to be computed. They are all that the query and the finalizer see of a spec."""
+
+import datetime as dt
+import zoneinfo
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from seqsql.metrics.aggregates import AGGREGATES, Aggregate
+from seqsql.metrics.estimators import ESTIMATORS, Estimator
+from seqsql.spec.values import Amount, Cap
+
+
+@dataclass(frozen=True)
+class UnitValue:
+    """One number for each unit."""
+
+    column: str | None
+    events: str | None = None
+    aggregate: Aggregate | None = None
+    where: str | None = None
+    window: dt.timedelta | None = None
+    before: dt.timedelta | None = None
+    """Set for a covariate, whose events are those of this period before exposure."""
+    cap: Cap | None = None
+    null_is_zero: bool = False
+
+    @property
+    def grows(self) -> bool:
+        return bool(self.events) and not self.window and not self.before
+
+    @property
+    def count(self) -> "UnitValue":
+        """The number of the table's events in the same period."""
+        return UnitValue(None, self.events, AGGREGATES["count"], window=self.window, before=self.before)
+
+
+@dataclass(frozen=True)
+class ResolvedMetric:
+    name: str
+    estimator: Estimator = ESTIMATORS["mean"]
+    values: tuple[UnitValue, ...] = ()
+    """y and, if the estimator needs it, x. Unknown for rows that were aggregated elsewhere."""
+    lower_is_better: bool = False
+    margin: Amount | None = None
+
+    @property
+    def grows(self) -> bool:
+        return any(value.grows for value in self.values)
+
+    @property
+    def window(self) -> dt.timedelta | None:
+        """How long after exposure a unit enters: when its last window closes."""
+        return max((value.window for value in self.values if value.window), default=None)
+
+
+@dataclass(frozen=True)
+class Rules:
+    """From moments to bounds. The fields are those of `Settings`."""
+
+    control: str
+    arms: Mapping[str, float] | None
+    alpha: float
+    method: str
+    rho2: float | None
+    tune_for: int | None
+    correction: str
+    min_units: int
+    max_rows: int
+    max_arms: int
+    max_experiments: int
+
+
+class UnitColumns(NamedTuple):
+    """The user's names for them."""
+
+    arm: str
+    id: str | None
+    time: str | None
+    experiment: str | None
+
+
+@dataclass(frozen=True)
+class ResolvedExperiment:
+    """With a column of experiments, this holds for each of them."""
+
+    name: str
+    units: UnitColumns
+    metrics: tuple[ResolvedMetric, ...]
+    segments: tuple[str, ...]
+    max_segment_values: int
+    bucket: str
+    timezone: str
+    start: dt.datetime | None
+    end: dt.datetime | None
+    """Both with a zone."""
+    rules: Rules
+
+    @property
+    def values(self) -> list[UnitValue]:
+        return list(dict.fromkeys(value for metric in self.metrics for value in metric.values))
+
+    @property
+    def event_tables(self) -> list[str]:
+        return list(dict.fromkeys(value.events for value in self.values if value.events))
+
+    def local(self, instant: dt.datetime) -> dt.datetime:
+        return instant.astimezone(zoneinfo.ZoneInfo(self.timezone)).replace(tzinfo=None)
+
+
+def instant(time: dt.datetime, zone: str) -> dt.datetime:
+    """`time` with a zone. A local time is not converted, as the clocks may skip it, even at midnight."""
+    return time.astimezone(dt.UTC) if time.tzinfo else time.replace(tzinfo=zoneinfo.ZoneInfo(zone))

@@ -1,0 +1,108 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import duckdb
+import pytest
+import sqlglot
+import sqlglot.expressions as sge
+
+import seqsql
+from seqsql.export.sql import NAMES
+from tests.helpers import assert_same, database
+from tests.scheduling import UNITS, spec
+
+EXAMPLE = Path(__file__).parents[2] / "sql"
+DECLARED = spec(units=spec()["units"] | {"columns": {"arm": "varchar", "day": "date", "y": "double"}})
+
+
+@pytest.mark.parametrize("dialect", NAMES)
+def test_the_compiled_example_is_current_and_refers_to_each_step_once(dialect):
+    sql = seqsql.compile(EXAMPLE / "checkout.yml", dialect=dialect)
+    assert (EXAMPLE / "compiled" / f"{dialect}.sql").read_text() == sql, "run make generated"
+    (query,) = sqlglot.parse(sql, dialect)
+    read = sorted(table.name.lower() for table in query.find_all(sge.Table))
+    assert read == sorted(["exposures", "orders", *(cte.alias for cte in query.ctes)])
+
+
+def test_compiling_needs_no_driver_and_no_credentials():
+    script = f"""if True:
+        import sys, seqsql
+        spec = {DECLARED | {"connection": "snowflake://me:${NOT_SET}@account/db"}!r}
+        print(all(seqsql.compile(spec, dialect=name) for name in {NAMES}), {{"pyspark", "snowflake", "psycopg"}} & set(sys.modules))
+    """
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True set()\n"
+
+
+def test_declared_types_give_the_same_rows():
+    con = database(units=UNITS)
+    assert_same(
+        con.con.sql(seqsql.compile(DECLARED, dialect="duckdb")).to_arrow_table(),
+        seqsql.run(spec(), connection=con),
+    )
+
+
+def test_files_are_read_by_duckdb_and_stand_for_tables_elsewhere(tmp_path):
+    UNITS.to_pandas().to_csv(tmp_path / "my_units.csv", index=False)
+    from_file = spec(units={"file": tmp_path / "my_units.csv", "arm": "arm", "time": "day"})
+    assert_same(duckdb.sql(seqsql.compile(from_file)).to_arrow_table(), seqsql.run(from_file))
+    assert 'FROM "MY_UNITS"' in seqsql.compile(from_file, dialect="snowflake")
+
+
+def test_timestamp_means_what_it_does_on_the_specs_engine():
+    units = spec()["units"] | {"columns": {"arm": "STRING", "day": "TIMESTAMP", "y": "FLOAT64"}}
+    converted = "DATETIME(`time`, 'Asia/Tokyo')"
+    assert converted in seqsql.compile(
+        spec(units=units, timezone="Asia/Tokyo", connection="bigquery://project/shop")
+    )
+    assert converted not in seqsql.compile(spec(units=units, timezone="Asia/Tokyo"), dialect="bigquery")
+
+
+def test_labels_with_line_breaks_and_comment_marks_survive_the_layout():
+    labels = ['a\n  "t5".b */ --', "ELSE NULL"]
+    con = database(units=UNITS.set_column(0, "arm", [labels * 40]))
+    experiment = spec(
+        control=labels[0], arms=dict.fromkeys(labels, 1), units=spec()["units"] | {"where": "arm <> '\n'"}
+    )
+    assert_same(
+        con.con.sql(seqsql.compile(experiment, connection=con)).to_arrow_table(),
+        seqsql.run(experiment, connection=con),
+    )
+
+
+@pytest.mark.parametrize(
+    ("experiment", "dialect", "message"),
+    [
+        (DECLARED, None, "name the dialect"),
+        (DECLARED, "big query", 'did you mean "bigquery"'),
+        (spec(), "duckdb", "list them under columns"),
+        (
+            spec(units=spec()["units"] | {"columns": {"arm": "string", "day": "date"}}),
+            "duckdb",
+            'no column "y" in units.columns',
+        ),
+        (
+            spec(units=spec()["units"] | {"columns": {"arm": "words"}}),
+            "duckdb",
+            'units.columns.arm: no type "words"',
+        ),
+        (spec(units={"table": UNITS, "arm": "arm"}), "duckdb", "is in memory"),
+    ],
+)
+def test_what_cannot_be_compiled(experiment, dialect, message):
+    with pytest.raises(seqsql.InputError, match=message):
+        seqsql.compile(experiment, dialect=dialect)
+
+
+@pytest.mark.parametrize(
+    ("units", "orders"), [("units/data.csv", "orders/data.csv"), ("units.csv", "orders/*.csv")]
+)
+def test_files_that_do_not_name_a_table_of_their_own_are_refused(units, orders):
+    source = {"id": "id", "time": "day", "columns": {"id": "int64", "arm": "string", "day": "date"}}
+    experiment = spec(
+        units=source | {"file": units, "arm": "arm"},
+        events={"orders": source | {"file": orders}},
+        metrics={"orders": {"events": "orders", "aggregate": "count"}},
+    )
+    with pytest.raises(seqsql.InputError, match="use table"):
+        seqsql.compile(experiment, dialect="postgres")

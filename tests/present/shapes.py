@@ -1,0 +1,172 @@
+"""Results of every shape that the report, the plots and the notebook must show."""
+
+import datetime as dt
+import functools
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+import seqsql
+from seqsql.result import outcome_of
+
+MARKUP = '</script><img src=x onerror="document.title=1"><b>$x^{$ & {{ 7*7 }}<!--'
+DAYS = [dt.date(2025, 3, 1) + dt.timedelta(i) for i in range(10)]
+
+
+def moments(means, *, n=1000, variance=4.0, buckets=(None,), **keys):
+    """Rows with the same units in each bucket. `means` maps each arm to its mean."""
+    rows = [
+        {"arm": arm, "n": n, "mean": float(mean), "variance": variance, **keys}
+        | ({} if bucket is None else {"bucket": bucket})
+        for bucket in buckets
+        for arm, mean in means.items()
+    ]
+    return pd.DataFrame(rows)
+
+
+def finalized(*parts, **settings):
+    return seqsql.finalize(pd.concat(parts, ignore_index=True), control="control", **settings)
+
+
+def against_ten(mean, **options):
+    return moments({"control": 10, "green": mean}, **options)
+
+
+@functools.cache
+def shop():
+    """Every verdict, a margin, lower-is-better, two segments and rows that are left out."""
+    random, size = np.random.default_rng(4), 20_000
+    green = random.random(size) < 0.5
+    country = random.choice(["DE", "FR", "US", "IS"], size, p=[0.3, 0.2, 0.497, 0.003])
+    units = pd.DataFrame(
+        {
+            "arm": np.where(np.arange(size) < 3, None, np.where(green, "green", "control")),
+            "at": pd.Timestamp("2025-03-01") + pd.to_timedelta(random.random(size) ** 0.4 * 20, "D"),
+            "country": country,
+            "device": random.choice(["ios", "web"], size),
+            "revenue": random.normal(10 + green * np.where(country == "FR", -1, 0.9), 5),
+            "latency": random.normal(200 + 6 * green, 50),
+            "refunds": random.normal(5, 1, size),
+            "visits": random.poisson(3, size),
+        }
+    )
+    metrics = {name: {"column": name} for name in ("revenue", "latency", "refunds", "visits")}
+    metrics["latency"] |= {"better": "lower"}
+    metrics["refunds"] |= {"better": "lower", "margin": "2%"}
+    keys = {"time": "at", "segments": ["country", "device"], "arms": {"control": 0.5, "green": 0.5}}
+    return seqsql.analyze(units, name="shop", arm="arm", control="control", metrics=metrics, **keys)
+
+
+@functools.cache
+def mismatch():
+    """Hourly buckets, and a split of 60 to 40 where an even one was planned."""
+    i = np.arange(6000)
+    arm = np.where(i % 5 < 3, "control", "green")
+    at = pd.Timestamp("2025-03-01") + pd.to_timedelta(i * 30, "s")
+    units = pd.DataFrame({"arm": arm, "at": at, "y": i % 7 + (arm == "green")})
+    keys = {"time": "at", "bucket": "hour", "arms": {"control": 0.5, "green": 0.5}}
+    return seqsql.analyze(units, name="leaky", arm="arm", control="control", metrics="y", **keys)
+
+
+@functools.cache
+def cities(count=40):
+    """One finding holds, in the smallest city; one is tentative; and "late" starts a bucket late."""
+    plain = against_ten(10, buckets=DAYS[:3], segment="city").merge(
+        pd.DataFrame({"segment_value": [f"city {i}" for i in range(count - 3)]}), how="cross"
+    )
+    return finalized(
+        against_ten(10.01, n=1000 * count, buckets=DAYS[:3], segment="(all)", segment_value="(all)"),
+        against_ten(7, n=100, buckets=DAYS[:3], segment="city", segment_value="small"),
+        against_ten(10.165, n=1001, buckets=DAYS[:3], segment="city", segment_value="lucky"),
+        against_ten(10.02, n=2000, buckets=DAYS[1:3], segment="city", segment_value="late"),
+        plain,
+    )
+
+
+@functools.cache
+def wide_start():
+    """The first bounds are hundreds of times as wide as the last."""
+    return finalized(against_ten(10.2, n=40, buckets=DAYS[:2]), against_ten(10.2, n=50_000, buckets=DAYS[2:]))
+
+
+@functools.cache
+def undone():
+    """Better at first, and undecided again at the end."""
+    return finalized(against_ten(11, buckets=DAYS[:1]), against_ten(9.9, buckets=DAYS[1:]))
+
+
+@functools.cache
+def no_time():
+    return finalized(against_ten(11))
+
+
+@functools.cache
+def many_arms():
+    means = {"control": 10} | {f"arm {i:02}": 9.7 + i / 20 for i in range(1, 14)}
+    return finalized(moments(means, buckets=[0.5, 1.0, 1.5, 4.0]))
+
+
+@functools.cache
+def experiments():
+    """Each has arms and metrics of its own. Only "second" fails the sample-ratio check."""
+    return finalized(
+        against_ten(11, buckets=[1, 2], experiment="first", metric="a"),
+        against_ten(10, buckets=[1, 2], experiment="first", metric="b"),
+        moments({"control": 10}, n=2000, buckets=[7, 8, 9], experiment="second", metric="b"),
+        moments({"green": 9}, buckets=[7, 8, 9], experiment="second", metric="b"),
+        arms={"control": 0.5, "green": 0.5},
+    )
+
+
+@functools.cache
+def unbounded():
+    return finalized(
+        against_ten(11, n=2, buckets=DAYS[:3], metric="few"),
+        against_ten(10, variance=0.0, buckets=DAYS[:3], metric="constant"),
+        moments({"control": 0, "green": 0.5}, buckets=DAYS[:3], metric="from zero"),
+    )
+
+
+@functools.cache
+def one_sided():
+    return finalized(moments({"control": 0.05, "green": 1}, buckets=DAYS[:3]), method="ipw")
+
+
+@functools.cache
+def segments_only():
+    return finalized(against_ten(11, buckets=DAYS[:2], segment="os", segment_value="ios"))
+
+
+@functools.cache
+def markup():
+    """A label that would break out of the page, in every place that takes one."""
+    keys = {"experiment": f"e{MARKUP}", "metric": f"m{MARKUP}", "buckets": DAYS[:3]}
+    means = {f"c{MARKUP}": 10, f"a{MARKUP}": 11}
+    rows = [
+        moments(means, segment="(all)", segment_value="(all)", **keys),
+        moments(means, segment=f"s{MARKUP}", segment_value=f"v{MARKUP}\u202e", **keys),
+    ]
+    result = seqsql.finalize(pd.concat(rows, ignore_index=True), control=f"c{MARKUP}")
+    return seqsql.Result(replace(outcome_of(result), warnings=[f"w{MARKUP}"]))
+
+
+def latest():
+    return shop().latest()
+
+
+def empty():
+    return seqsql.Result(replace(outcome_of(shop()), rows=shop().to_arrow()[:0]))
+
+
+ALL_SHAPES = [
+    *(shop, mismatch, cities, wide_start, undone, no_time, many_arms, experiments),
+    *(unbounded, one_sided, segments_only, markup, latest, empty),
+]
+
+
+def row_of(result, **keys):
+    """The one latest row with these values; of the whole population, unless a segment value is given."""
+    keys = {"segment_value": "(all)"} | keys
+    (row,) = [row for row in result.latest().to_arrow().to_pylist() if keys.items() <= row.items()]
+    return row
