@@ -12,7 +12,7 @@ from seqsql.query.times import Timeline
 from seqsql.result import Result
 from seqsql.sources.connection import connect_for
 from seqsql.spec.experiment import Experiment, as_of_instant
-from seqsql.store.results import ResultTable
+from seqsql.store.results import Claims, ResultTable
 from seqsql.store.state import State
 from seqsql.text import quoted
 
@@ -32,6 +32,7 @@ class Job:
         if state:
             fetched, to_store = state.completed(fetched)
         outcome = pipeline.outcome_from(fetched, self.spec, self.timeline)
+        claims = state.table.claims() if state else Claims()
         # Each table changes atomically, and neither depends on the other: after a kill between the two,
         # the next run carries on from the newer state.
         if state:
@@ -42,9 +43,7 @@ class Job:
                     f"The spec has no name, so it writes as {quoted(self.spec.name)}, and would replace what "
                     "another spec wrote under that name. Give it a name of its own."
                 )
-            outcome.warnings.extend(
-                self.results.write(outcome.rows, state.table.of_other_specs() if state else ())
-            )
+            outcome.warnings.extend(self.results.write(outcome.rows, claims))
         return Result(outcome)
 
 

@@ -40,7 +40,7 @@ SOURCES = {
     "mixed case": ({"sql": "select uid as userId, variant, revenue from visits"}, ALL),
     "lines in a string": ({"sql": "select uid, variant, revenue from visits where note = 'two\n  lines {{ x }}'"}, ALL - {"bigquery"}),
     "lines in BigQuery's string": ({"sql": "select uid, variant, revenue from visits where note = '''two\n  lines {{ x }}'''"}, {"bigquery"}),
-    "sample": ({"sql": "select uid, variant, revenue from visits tablesample reservoir(30 rows) repeatable (7)"}, {"duckdb"}),
+    "sample": ({"sql": "select visits.uid, variant, revenue from visits tablesample reservoir(30 rows) repeatable (7)"}, {"duckdb"}),
     "sample in percent": ({"sql": "select uid, variant, revenue from visits tablesample bernoulli (50) repeatable (7)"}, {"postgres"}),
     "pivot": ({"sql": "select uid, variant, x as revenue from visits pivot (sum(revenue) for arm in ('x') group by uid, variant) where x > 0"}, {"duckdb"}),
     "from first": ({"sql": "from visits select uid, variant, [r + 1 for r in [revenue]][1] // 2 as revenue"}, {"duckdb"}),

@@ -25,8 +25,9 @@ from seqsql.engines.base import Engine, Location
 from seqsql.engines.dialect import LOCAL, Templated
 from seqsql.engines.replacement import Replacement, transaction
 from seqsql.engines.table_name import TableName
-from seqsql.errors import EngineError
+from seqsql.errors import EngineError, InputError
 from seqsql.nodes import STEP_PREFIX, call
+from seqsql.text import quoted
 
 _READER_WAITS_SECONDS, _WRITER_WAITS_SECONDS = 10, 120
 
@@ -137,6 +138,16 @@ class DuckDB(Engine):
 
     def has_schema(self, name: TableName) -> bool:
         return True  # Any spelling will do here.
+
+    def check_writable(self, name: TableName, *, exists: bool) -> None:
+        """Now, since a failed write would end the user's transaction."""
+        with self.errors():
+            schemas = self.backend.con.sql(
+                "SELECT database_name, schema_name FROM duckdb_schemas()"
+            ).fetchall()
+        known = {place.lower() for pair in schemas for place in (*pair, ".".join(pair))}
+        if name.schema and (place := str(name).rpartition(f".{name.name}")[0]).lower() not in known:
+            raise InputError(f"no schema {quoted(place)} in the connection; create it first")
 
     def tables_in(self, name: TableName) -> list[str]:
         listed = self.backend.con.sql(

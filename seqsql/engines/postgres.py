@@ -4,6 +4,7 @@ import ibis
 import ibis.expr.types as ir
 import pyarrow as pa
 import sqlglot.expressions as sge
+from ibis.backends.sql import SQLBackend
 
 from seqsql.engines.base import Engine
 from seqsql.engines.dialect import Templated
@@ -29,9 +30,9 @@ class Postgres(Engine):
     fold = staticmethod(str.lower)
 
     def fetch(self, table: ir.Table) -> pa.Table:
-        # Ibis closes its cursor outside its own savepoint, which can abort the user's transaction.
-        with self.errors(), self.backend.con.transaction():
-            return super().fetch(table)
+        # Ibis's own way closes a cursor after a failure, outside its savepoint, and so aborts a transaction.
+        with self.errors():
+            return table.__pyarrow_result__(SQLBackend.to_pyarrow_batches(self.backend, table).read_all())
 
     def drop_uploaded(self, name: str) -> None:
         self.backend.drop_table(name, database="pg_temp")

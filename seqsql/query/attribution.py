@@ -72,7 +72,8 @@ def _edges(
 
 def _same_period(k: int, values: Values) -> int:
     """The first value whose events count in the same period."""
-    return next(i for i, value in values.items() if value.count == values[k].count)
+    periods = {i: (value.events, value.window, value.before) for i, value in values.items()}
+    return next(i for i in periods if periods[i] == periods[k])
 
 
 def _inside(rows: ir.Table, k: int, events: StackedEvents, timeline: Timeline, values: Values) -> ir.Column:

@@ -37,6 +37,7 @@ def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> StackedEven
     }
     # Values that differ only in their window or cap share a column.
     first = {(m.events, m.where, m.column): k for k, m in reversed(values.items())}
+    conditions = {(m.events, m.where): k for k, m in reversed(values.items())}
     amounts = {k: f"amount_{first[m.events, m.where, m.column]}" for k, m in values.items()}
 
     branches, kinds = [], dict[str, int]()
@@ -61,7 +62,7 @@ def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> StackedEven
                 columns[amounts[k]] = ibis.null("float64")
                 continue
             amount = number(table[f"value_{k}"]) if values[k].column else as_float(1)
-            wanted = [table[f"where_{k}"]] if values[k].where else []
+            wanted = [table[f"where_{conditions[name, values[k].where]}"]] if values[k].where else []
             unusable += [ibis.and_(amount.isnull(), *wanted)] if values[k].column else []
             wanted += [] if timeline.as_of else [timeline.is_past(time)]
             columns[amounts[k]] = when(ibis.and_(*wanted), amount) if wanted else amount

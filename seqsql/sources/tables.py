@@ -156,11 +156,12 @@ def typed_columns(
 
 def _mentioned(sql: UserSql, opened: Typed | Reader, opener: Opener) -> Iterator[tuple[Span, str, Role]]:
     """Where a condition names a column, that column, and how a file's must be read for it."""
-    names = opened.names
+    names, own_name = opened.names, getattr(opened, "name", None)
     for column, span in sql.own_columns():
         # R writes names like post.flair, which SQL reads as a table and a column.
         dotted = column.table and find(".".join(p.name for p in column.parts), names, "column", opened.place)
-        if not dotted and column.table and find(column.parts[0].name, names, "column", opened.place):
+        qualifiers = (find(part.name, names, "column", opened.place) for part in column.parts[:-1][:2])
+        if not dotted and any(qualifiers) and not (len(column.parts) == 2 and column.table == own_name):
             continue  # a field of a struct column
         stored = column.name if column.this.quoted else opener.target.fold(column.name)
         name = dotted or (stored if stored in names else resolve(column.name, names, "column", opened.place))

@@ -73,11 +73,13 @@ class UserSql:
         """Whatever might name a file, or be a pattern for some."""
         for table in self.tree.find_all(sge.Table):
             yield ".".join(part.name for part in table.parts)
-            yield from (node.name for node in (table.this or table).find_all(sge.Literal) if node.is_string)
+            first = next((table.this or table).iter_expressions(), None)  # of a function's arguments
+            yield from (node.name for node in first.find_all(sge.Literal)) if first else ()
 
     def renamed(self, rename: Callable[[TableName], str], fold: Callable[[str], str]) -> "UserSql":
         """With each table's name replaced by other SQL. All that stands around the name stays."""
         edits: dict[Span, str] = {}
+        alias_follows_sample = sg.Dialect.get_or_raise(self.dialect).ALIAS_POST_TABLESAMPLE
         for table in self.tree.find_all(sge.Table):
             written = ".".join(part.name for part in table.parts)
             if not isinstance(table.this, sge.Identifier) or _is_step(table) or _DATA_FILE.search(written):
@@ -86,7 +88,8 @@ class UserSql:
             new = rename(TableName(*(p.name if p.quoted else fold(p.name) for p in reversed(table.parts))))
             # Columns may refer to the table by its old name. Engines disagree about where an alias goes
             # among these clauses, none of which applies to anything but a stored table of that name.
-            if not any(map(table.args.get, ("alias", "when", "version", "changes", "sample", "pivots"))):
+            clauses = ("alias", "when", "version", "changes", "pivots", *["sample"] * alias_follows_sample)
+            if not any(map(table.args.get, clauses)):
                 new += f" AS {table.this.sql(self.dialect)}" if table.name.isidentifier() else ""
             edits[start, end] = new
             for column in self.tree.find_all(sge.Column):  # shop.orders.amount

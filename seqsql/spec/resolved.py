@@ -31,8 +31,8 @@ class UnitValue:
 
     @property
     def count(self) -> "UnitValue":
-        """The number of the table's events in the same period."""
-        return UnitValue(None, self.events, AGGREGATES["count"], window=self.window, before=self.before)
+        """The number of events that this value is made of."""
+        return UnitValue(None, self.events, AGGREGATES["count"], self.where, self.window, self.before)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """How the numbers of rows that one run saw differ from those of the run before."""
 
-from collections import Counter, defaultdict
+from collections import Counter
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -14,10 +15,11 @@ class Change(NamedTuple):
     rows: int
     of: int
 
-    @property
-    def is_small(self) -> bool:
-        """As when a few users ask for their data to be deleted."""
-        return self.rows <= min(10 + 0.02 * self.of, self.of / 2)
+
+def are_few(changes: Collection[Change]) -> bool:
+    """As when some users ask for their data to be deleted. The changes are of one kind, by experiment."""
+    rows, of = sum(change.rows for change in changes), sum(change.of for change in changes)
+    return rows <= max(3, of / 2) and all(change.rows <= 10 + 0.02 * change.of for change in changes)
 
 
 def totals(rows: pa.Table, *keys: str) -> Counts:
@@ -25,23 +27,17 @@ def totals(rows: pa.Table, *keys: str) -> Counts:
 
 
 def shortfalls(before: Counts, now: Counts) -> dict[tuple[Any, ...], Change]:
-    """For counts whose key ends in a bucket: the series that now lack rows.
+    """For counts whose key ends in a bucket: the rows that each series now lacks, of those that it had.
 
     Running totals are compared, since an exposure that arrives late can move its unit to an earlier bucket.
     """
-    series = defaultdict(list)
+    then, missing, most = Counter[Any](), Counter[Any](), Counter[Any]()
     for key in sorted(before.keys() | now.keys(), key=lambda key: key[-1]):
-        series[key[:-1]].append((before.get(key, 0), now.get(key, 0)))
-    found = {}
-    for name, pairs in series.items():
-        then = missing = 0
-        changes = []
-        for old, new in pairs:
-            then, missing = then + old, missing + old - new
-            changes += [Change(missing, then)] if missing > 0 else []
-        if changes:
-            found[name] = max(changes, key=lambda change: (not change.is_small, change.rows))
-    return found
+        series = key[:-1]
+        then[series] += before.get(key, 0)
+        missing[series] += before.get(key, 0) - now.get(key, 0)
+        most[series] = max(most[series], missing[series])
+    return {series: Change(most[series], rows) for series, rows in then.items()}
 
 
 def gains(before: Counts, now: Counts) -> dict[Any, Change]:
@@ -50,4 +46,4 @@ def gains(before: Counts, now: Counts) -> dict[Any, Change]:
     for key in before.keys() | now.keys():
         added[key[0]] += max(now.get(key, 0) - before.get(key, 0), 0)
         then[key[0]] += before.get(key, 0)
-    return {name: Change(rows, then[name]) for name, rows in added.items() if rows}
+    return {name: Change(rows, then[name]) for name, rows in added.items()}

@@ -1,6 +1,7 @@
 """The table of results, which several specs may share. Its unit of change is an experiment's rows."""
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,10 +13,18 @@ from seqsql.moments import KEYS
 from seqsql.result_columns import DESCRIPTIONS
 from seqsql.spec.resolved import ResolvedExperiment
 from seqsql.store.destination import Destination
-from seqsql.text import counted, listed, quoted
+from seqsql.text import listed, quoted
 
-Pair = tuple[str, str]
-"""An experiment and a metric."""
+SERIES = ("experiment", "metric", "segment", "arm")
+"""What the rows of two specs can differ in."""
+Series = tuple[str, ...]
+
+
+class Claims(NamedTuple):
+    """The series that incremental runs wrote last time."""
+
+    ours: Collection[Series] = ()
+    theirs: Collection[Series] = ()
 
 
 def comparing(rows: pa.Table) -> pa.Table:
@@ -35,7 +44,7 @@ class ResultTable(Destination):
                 )
             self._hourly = holds_hours
 
-    def write(self, rows: pa.Table, of_other_specs: Collection[Pair] = ()) -> list[str]:
+    def write(self, rows: pa.Table, claims: Claims) -> list[str]:
         """Replace the experiments that `rows` are of, and return warnings."""
         for name in ("bucket", "first_decided"):
             times = rows[name].cast(pa.timestamp("us") if self._hourly else pa.date32())
@@ -53,44 +62,51 @@ class ResultTable(Destination):
                 "compare two arms, and this run does not."
             )
 
-        known = {metric.name for metric in spec.metrics}
-        pairs = {(row["experiment"], row["metric"]) for row in held}
-        unknown = {(name, metric) for name, metric in pairs if name in ours and metric not in known}
+        stored, written = (
+            set(map(_series, held)),
+            set(map(_series, rows.group_by(SERIES).aggregate([]).to_pylist())),
+        )
+        left_over = {series for series in stored - written if series[0] in ours}
         doubled = {row["experiment"] for row in held if row["copies"] > 1} - ours
-        if kept := (unknown & set(of_other_specs)) | {pair for pair in pairs if pair[0] in doubled}:
+        if kept := (left_over & set(claims.theirs)) | {series for series in stored if series[0] in doubled}:
             rows = pa.concat_tables([rows, self._once_each(kept, rows.schema)])
         if doubled:
             warnings.append(f"Removed repeated rows of {listed(sorted(doubled))} from {quoted(self.name)}.")
-        if spec.units.experiment and (removed := sorted({metric for _, metric in unknown - kept})):
+        compares = {_series(row) for row in held if row["compares"]}
+        if removed := (left_over & compares) - kept - set(claims.ours):
             warnings.append(
-                f"Removed {counted(len(removed), 'metric')} that this spec does not have from its "
-                f"experiments in {quoted(self.name)}: {listed(removed)}. If another spec writes them, "
-                "give it a table of its own."
+                f"Removed from {quoted(self.name)} the rows that this run does not have for its experiments: "
+                f"{listed((' / '.join(series) for series in sorted(removed)), 3)}. If another spec writes "
+                "them, use --incremental for both, or give it a table of its own."
             )
         if ours or doubled:
             self.replace(rows, sorted(ours | doubled))
         return warnings
 
     def _held(self) -> list[dict]:
-        """For each experiment and metric there: whether it compares arms, and how often a key repeats."""
+        """For each series there: whether it compares arms, and how often a key repeats."""
         if (table := self.existing) is None:
             return []
         compares = ((table.n_control > 0) & (table.n_arm > 0)).ifelse(1, 0)
         keys = table.aggregate(by=KEYS, row_count=table.count(), has_both=compares.max())
         return self.engine.fetch(
-            keys.aggregate(by=KEYS[:2], copies=keys.row_count.max(), compares=keys.has_both.max())
+            keys.aggregate(by=SERIES, copies=keys.row_count.max(), compares=keys.has_both.max())
         ).to_pylist()
 
-    def _once_each(self, pairs: set[Pair], schema: pa.Schema) -> pa.Table:
+    def _once_each(self, wanted: set[Series], schema: pa.Schema) -> pa.Table:
         """Stored rows, to be written back. Of two copies, the one with more units is the later."""
         table = self.existing
         assert table is not None
-        rows = self.engine.fetch(table.filter(table.experiment.isin({name for name, _ in pairs})))
+        rows = self.engine.fetch(table.filter(table.experiment.isin({name for name, *_ in wanted})))
         rows = (
             rows.select(schema.names)
             .cast(schema)
             .sort_by([("n_control", "ascending"), ("n_arm", "ascending")])
         )
         keys = zip(*(rows[key].to_pylist() for key in KEYS), strict=True)
-        last = {key: i for i, key in enumerate(keys) if key[:2] in pairs}
+        last = {key: i for i, key in enumerate(keys) if (*key[:3], key[-1]) in wanted}
         return rows.take(pa.array(last.values(), pa.int64()))
+
+
+def _series(row: dict) -> Series:
+    return tuple(row[key] for key in SERIES)

@@ -5,6 +5,7 @@ when a run has seen at least the rows that the one before it saw.
 """
 
 import datetime as dt
+from collections.abc import Iterable
 from dataclasses import replace
 
 import pyarrow as pa
@@ -12,27 +13,25 @@ import pyarrow.compute as pc
 
 from seqsql.engines.base import Engine
 from seqsql.engines.table_name import TableName
-from seqsql.moments import ALL
-from seqsql.query.fetch import Fetched, summed
-from seqsql.query.rollup import USED_EVENTS
+from seqsql.query.fetch import Fetched
 from seqsql.query.times import Timeline
-from seqsql.query.units import UNIT_TALLIES
 from seqsql.spec.experiment import Experiment
 from seqsql.spec.resolved import ResolvedExperiment, instant
-from seqsql.store.changes import Change, gains, shortfalls, totals
+from seqsql.store import audit
+from seqsql.store.audit import IS_UNIT, SEEN, SETTLED, SETTLING, TALLY
 from seqsql.store.fingerprint import fingerprint
-from seqsql.store.results import comparing
-from seqsql.store.state_table import ROWS, WROTE, StateTable, as_rows
-from seqsql.text import counted, listed
+from seqsql.store.results import SERIES, comparing
+from seqsql.store.state_table import ROWS, WROTE, StateTable, as_rows, tallied
+from seqsql.text import listed
 
-_TALLY, _METRIC, _BUCKET = pc.field("tally"), pc.field("metric"), pc.field("bucket")
-# What a run saw, for the next to compare with. "seen" has only the time; the others are counts by bucket.
-_SEEN = ("seen", "seen_units", *USED_EVENTS)
-# Events just before the next run's first bucket, and the same as that run finds them.
-_SETTLING, _SETTLED = "events_settling", "events_settled"
-_IS_UNIT = _TALLY.isin(UNIT_TALLIES)
+_METRIC, _BUCKET = pc.field("metric"), pc.field("bucket")
+# Rows that hold only a time: up to which data counts as complete, and of the run whose counts are stored.
+_HEADER, _LAST_LOOK = "run", "seen"
 _GONE = "gone"
 """An experiment that has left the log."""
+_IS_REPORTED = TALLY.is_valid() & ~TALLY.isin([*SEEN, SETTLING, SETTLED, WROTE, _HEADER, _LAST_LOOK, _GONE])
+_NEVER = dt.datetime(1900, 1, 1, tzinfo=dt.UTC)
+"""In the header, while no bucket is final."""
 
 
 class State:
@@ -41,19 +40,21 @@ class State:
     def __init__(
         self, engine: Engine, results: TableName, spec: Experiment, timeline: Timeline, *, full_refresh: bool
     ) -> None:
-        experiment = self._experiment = timeline.experiment
-        self.table = StateTable(engine, results, experiment.name)
-        self._fingerprint, self._lookback = fingerprint(spec), spec.lookback
+        self._experiment, self._fingerprint, self._lookback = (
+            timeline.experiment,
+            fingerprint(spec),
+            spec.lookback,
+        )
+        self.table = StateTable(engine, results, spec.name)
         # An `as_of` in the future has not seen the data that is still to come.
         self._now = min(filter(None, (timeline.as_of, timeline.now)))
         self._warnings: list[str] = []
         self._stored = ROWS.empty_table() if full_refresh else self._resumed()
+        self._complete = self._time_of(_HEADER) or _NEVER
         self.timeline = timeline
-        if experiment.units.time:
-            last = self._time_of("run")
-            self.timeline = replace(
-                timeline, since=last and self._since(last), next_since=self._since(self._now)
-            )
+        if spec.units.time:
+            since = None if self._complete == _NEVER else self._since(self._complete)
+            self.timeline = replace(timeline, since=since, next_since=self._since(self._now))
 
     def _resumed(self) -> pa.Table:
         if not self._experiment.units.time:
@@ -74,172 +75,118 @@ class State:
         if self.timeline.since is None:
             return False
         tallies = as_rows(fresh.tallies, self._now)
-        gone = self._stored.filter(_TALLY == _GONE)["experiment"]
-        late_units, late_events = self._late_units(tallies)[0], self._late_events(tallies)
-        if returned := sorted(_experiments(tallies) & set(gone.to_pylist())):
-            reason = f"The log holds {listed(returned)} again"
-        elif not all(change.is_small for change in late_units):
-            reason = f"The exposures from before the lookback have changed by {_sum(late_units, 'unit')}"
-        elif not all(change.is_small for change in late_events.values()):
-            reason = f"{_sum(list(late_events.values()), 'event')} arrived later than the lookback allows"
-        else:
-            return False
-        self._warnings.append(f"{reason}, so everything was rebuilt.")
-        self._stored, self.timeline = ROWS.empty_table(), replace(self.timeline, since=None)
-        return True
+        reasons = [change.warning for change in self._in_final_buckets(tallies) if change.is_large]
+        if returned := _experiments(tallies) & _experiments(self._stored.filter(TALLY == _GONE)):
+            reasons.insert(0, f"The log holds {listed(sorted(returned))} again")
+        if reasons:
+            self._warnings.append(f"{reasons[0]}, so everything was rebuilt.")
+            self._complete, self.timeline = _NEVER, replace(self.timeline, since=None)
+        return bool(reasons)
 
     def completed(self, fresh: Fetched) -> tuple[Fetched, pa.Table]:
         """Stored rows before `since` and fresh ones from there on: those to report, and those to store."""
         moments, tallies = as_rows(fresh.moments, self._now), as_rows(fresh.tallies, self._now)
-        seen, settling = self._seen(moments, tallies), self._settling(tallies)
-        is_plain = ~_TALLY.isin([*_SEEN, _SETTLING, _SETTLED, _GONE, WROTE, "run"]) & _TALLY.is_valid()
-        to_report = to_store = tallies.filter(is_plain)
-        final, marks = self._now, pa.concat_tables([seen, settling])
+        gone = self._set_aside_gone(tallies)
         if self.timeline.since:
-            gone = self._gone(tallies)
-            self._stored = self._stored.filter(~pc.field("experiment").isin(pa.array(gone, pa.string())))
-            self._warn_of_final_buckets(tallies)
-            final, marks = self._checked(seen, settling, gone)
-            is_final = self._is_old & _METRIC.isin(self._kept)
-            moments = pa.concat_tables(
-                [self._stored.filter(_TALLY.is_null() & is_final), moments.filter(~is_final)]
-            )
-            # Old tallies are stored as they were, so that a late exposure is reported until a full refresh.
-            to_store = pa.concat_tables(
-                [self._stored.filter(is_plain & self._is_old), to_store.filter(~self._is_old)]
-            )
-            to_report = to_report if self._experiment.units.id else to_store
-        header = as_rows(pa.table({"tally": ["run"]}), final)
-        to_report = to_report.append_column("subject", to_report["metric"])
-        reported = Fetched(
-            _like(moments, fresh.moments), _like(to_report, fresh.tallies), (*self._warnings, *fresh.warnings)
-        )
-        return reported, pa.concat_tables([header, moments, to_store, marks])
+            self._warnings += [change.warning for change in self._in_final_buckets(tallies)]
+            if growing := [metric.name for metric in self._experiment.metrics if metric.grows]:
+                self._warnings.append(
+                    f"Recomputed from the start, as a metric without a window cannot be incremental: "
+                    f"{listed(growing)}."
+                )
+        marks = self._marks(moments, tallies, hold=bool(gone))
+        moments = self._joined(moments, TALLY.is_null(), self._is_final)
+        # Old tallies are stored as they were, so that a late exposure is reported until a full refresh.
+        tallies = tallies.filter(_IS_REPORTED)
+        to_store = self._joined(tallies, _IS_REPORTED, self._is_old)
+        tallies = tallies if self._experiment.units.id else to_store
+        tallies = _like(tallies.append_column("subject", tallies["metric"]), fresh.tallies)
+        reported = Fetched(_like(moments, fresh.moments), tallies, (*self._warnings, *fresh.warnings))
+        return reported, pa.concat_tables([*marks, moments, to_store])
 
     def save(self, rows: pa.Table, results: pa.Table) -> None:
-        claims = comparing(results).group_by(["experiment", "metric"]).aggregate([])
-        claims = as_rows(claims.append_column("tally", pa.repeat(WROTE, len(claims))), self._now)
+        claims = tallied(comparing(results).group_by(SERIES).aggregate([]), WROTE, self._now)
         self.table.save(pa.concat_tables([rows, claims]), self._fingerprint)
 
-    def _checked(self, seen: pa.Table, settling: pa.Table, gone: list[str]) -> tuple[dt.datetime, pa.Table]:
+    def _marks(self, moments: pa.Table, tallies: pa.Table, *, hold: bool) -> list[pa.Table]:
         """The time up to which data counts as complete, and what the next run should compare with."""
-        last_run, last_look = self._time_of("run"), self._time_of("seen")
-        assert last_run
-        comparable = ~(self._is_old & (_METRIC.isin(self._kept) | _METRIC.is_null())) & self._has_happened
-        before, now = (
-            totals(
-                rows.filter(_TALLY.isin(_SEEN[1:]) & comparable), "experiment", "tally", "metric", "bucket"
-            )
-            for rows in (self._stored, seen)
-        )
-        short = shortfalls(before, now)
-        is_large = not all(change.is_small for change in short.values())
-        if short:
-            self._warnings.append(_shortfall_warning(short, is_large))
-        if is_large:
-            final, marks = last_run, [self._stored.filter(_TALLY.isin([*_SEEN, _SETTLING]))]
-        elif short or gone or not last_look:
+        stored, last_look = self._stored, self._time_of(_LAST_LOOK)
+        seen, comparable = audit.seen(moments, tallies, self._now), ~self._is_final & self._has_happened
+        missing = audit.missing_rows(stored.filter(comparable), seen.filter(comparable))
+        self._warnings += [missing.warning] if missing else []
+        if missing and missing.is_large:
+            return [
+                _timed(_HEADER, self._complete),
+                stored.filter(TALLY.isin([*SEEN, SETTLING, _LAST_LOOK, _GONE])),
+            ]
+
+        complete = self._now
+        if len(stored) and (missing or hold or not last_look):
             # One run behind: a loss that passes is never final, and a few deletions a day do not stall.
-            final, marks = (
-                min(last_look or last_run, self._now),
-                [seen, self._settling_at(last_look or last_run)],
+            has_final = self._time_of(_HEADER) == self._complete
+            complete = min(last_look if last_look and has_final else self._complete, self._now)
+        marks = [_timed(_HEADER, complete), _timed(_LAST_LOOK, self._now), stored.filter(TALLY == _GONE)]
+        marks.append(self._joined(seen, TALLY.isin(SEEN), self._is_final))
+        if next_since := self.timeline.next_since:
+            marks.append(audit.settling(tallies, next_since))
+            marks += (
+                [self._settling(complete)]
+                if complete != _NEVER and self._since(complete) != next_since
+                else []
             )
-            marks += [settling] if self._since(final) != self.timeline.next_since else []
-        else:
-            final, marks = self._now, [seen, settling]
-        left = pa.table(
-            {"experiment": pa.array(gone, pa.string()), "tally": pa.array([_GONE] * len(gone), pa.string())}
-        )
-        marks += [self._stored.filter(_TALLY == _GONE), as_rows(left, self._now)]
-        return min(final, self._now), pa.concat_tables(marks)
+        return marks
 
-    def _seen(self, moments: pa.Table, tallies: pa.Table) -> pa.Table:
-        """The units of each metric and of the log, and the events of each metric, by bucket."""
-        keys = ["experiment", "metric", "bucket"]
-        units = pa.concat_tables([moments.filter(pc.field("segment") == ALL), tallies.filter(_IS_UNIT)])
-        units = units.drop_columns("tally").append_column("tally", pa.repeat("seen_units", len(units)))
-        rows = pa.concat_tables([units.select(ROWS.names), tallies.filter(_TALLY.isin(USED_EVENTS))])
-        rows = summed(rows.filter(_BUCKET.is_valid()), *keys, "tally")
-        return pa.concat_tables(as_rows(table, self._now) for table in (pa.table({"tally": ["seen"]}), rows))
-
-    def _settling(self, tallies: pa.Table) -> pa.Table:
-        """With a row that has no table, so that a count of none can be told from no count."""
-        if not self.timeline.next_since:
-            return ROWS.empty_table()
-        rows = summed(tallies.filter(_TALLY == _SETTLING), "experiment", "metric")
-        rows = pa.concat_tables([rows, pa.Table.from_pylist([{}], rows.schema)])
-        return as_rows(rows.append_column("tally", pa.repeat(_SETTLING, len(rows))), self.timeline.next_since)
-
-    def _late_events(self, tallies: pa.Table) -> dict[str, Change]:
-        before, now = self._settling_at(self._time_of("run") or self._now), tallies.filter(_TALLY == _SETTLED)
-        if not len(before):
-            return {}
-        return gains(totals(before, "metric", "experiment"), totals(now, "metric", "experiment"))
-
-    def _settling_at(self, run: dt.datetime) -> pa.Table:
-        """None, if the lookback has been edited since."""
-        return self._stored.filter(
-            (_TALLY == _SETTLING) & (pc.field("as_of") == self._since(run).isoformat())
-        )
-
-    def _late_units(self, tallies: pa.Table) -> tuple[list[Change], list[Change]]:
-        """Those added to final buckets, and those taken from them. Only with ids are they all read again."""
-        if not self._experiment.units.id or not len(self._kept):
-            return [], []
-        before, now = (
-            totals(rows.filter(_IS_UNIT & self._is_old), "experiment", "bucket", "arm")
-            for rows in (self._stored, tallies)
-        )
-        return list(gains(before, now).values()), list(gains(now, before).values())
-
-    def _warn_of_final_buckets(self, tallies: pa.Table) -> None:
-        if growing := [metric.name for metric in self._experiment.metrics if metric.grows]:
-            self._warnings.append(
-                f"Recomputed from the start, as a metric without a window cannot be incremental: "
-                f"{listed(growing)}."
+    def _in_final_buckets(self, tallies: pa.Table) -> list[audit.Discrepancy]:
+        found = [audit.late_events(self._settling(self._complete), tallies)]
+        if self._experiment.units.id and self._kept:  # Only with ids are old exposures read again.
+            found.insert(
+                0, audit.changed_exposures(self._stored.filter(self._is_old), tallies.filter(self._is_old))
             )
-        if changed := max(sum(change.rows for change in changes) for changes in self._late_units(tallies)):
-            self._warnings.append(
-                f"The exposures from before the lookback have changed by {counted(changed, 'unit')} since "
-                "they were stored. Metrics with a window may not reflect that; run once with --full-refresh."
-            )
-        if late := self._late_events(tallies):
-            self._warnings.append(
-                f"{_sum(list(late.values()), 'event')} of {listed(sorted(late))} arrived later than the "
-                "lookback allows, and may be missing from earlier buckets. Raise lookback, and run once with "
-                "--full-refresh."
-            )
+        return [change for change in found if change]
 
-    def _gone(self, tallies: pa.Table) -> list[str]:
-        """Experiments of which the last run had units that this one should have met too."""
-        if not self._experiment.units.experiment:
+    def _set_aside_gone(self, tallies: pa.Table) -> list[str]:
+        """Experiments of which the last run had units that this one should have met. Their names stay."""
+        units, stored, present = self._experiment.units, self._stored, _experiments(tallies)
+        expected = IS_UNIT & self._has_happened
+        gone = _experiments(stored.filter(expected if units.id else expected & ~self._is_old)) - present
+        if not units.experiment:
             return []
-        expected = _IS_UNIT & self._has_happened
-        expected = expected if self._experiment.units.id else expected & ~self._is_old
-        gone = sorted(_experiments(self._stored.filter(expected)) - _experiments(tallies))
         if gone:
             self._warnings.append(
-                f"No longer in the log: {listed(gone)}. Its rows in the table stay as they are."
+                f"No longer in the log: {listed(sorted(gone))}. Its rows in the table stay as they are."
             )
-        return gone
+        absent = gone | (_experiments(stored.filter(TALLY == _GONE)) - present)
+        is_dropped = pc.field("experiment").isin(_texts(gone)) | TALLY.isin([_GONE])
+        names = tallied(pa.table({"experiment": _texts(absent)}), _GONE, self._now)
+        self._stored = pa.concat_tables([stored.filter(~is_dropped), names])
+        return sorted(gone)
+
+    def _joined(self, fresh: pa.Table, kind: pc.Expression, is_kept: pc.Expression) -> pa.Table:
+        return pa.concat_tables([self._stored.filter(kind & is_kept), fresh.filter(~is_kept)])
+
+    def _settling(self, complete: dt.datetime) -> pa.Table:
+        """No rows, if the lookback has been edited since."""
+        return self._stored.filter(
+            (TALLY == SETTLING) & (pc.field("as_of") == self._since(complete).isoformat())
+        )
 
     @property
-    def _kept(self) -> pa.Array:
+    def _kept(self) -> list[str]:
         """The metrics with final buckets. With ids, a column is recomputed in full at no further cost."""
-        experiment = self._experiment
-        return pa.array(
-            [m.name for m in experiment.metrics if m.window or not experiment.units.id], pa.string()
-        )
+        return [m.name for m in self._experiment.metrics if m.window or not self._experiment.units.id]
+
+    @property
+    def _is_final(self) -> pc.Expression:
+        return self._is_old & (_METRIC.isin(_texts(self._kept)) | _METRIC.is_null())
 
     @property
     def _is_old(self) -> pc.Expression:
-        assert self.timeline.since
-        return self._is_before(self.timeline.since)
+        return self._is_before(self.timeline.since) if self.timeline.since else pc.scalar(False)
 
     @property
     def _has_happened(self) -> pc.Expression:
         """After a step back in time, later buckets are missing for a good reason."""
-        if self._now >= (self._time_of("seen") or self._time_of("run") or self._now):
+        if self._now >= (self._time_of(_LAST_LOOK) or self._complete):
             return _BUCKET.is_valid()
         return self._is_before(_bucket_start(self._now, self._experiment))
 
@@ -256,28 +203,12 @@ class State:
         return _bucket_start(min(last, self._now).astimezone(dt.UTC) - self._lookback, self._experiment)
 
 
-def _shortfall_warning(short: dict[tuple, Change], is_large: bool) -> str:
-    lost = {
-        noun: max(
-            (c.rows for (_, tally, _), c in short.items() if (tally == "seen_units") == (noun == "unit")),
-            default=0,
-        )
-        for noun in ("unit", "event")
-    }
-    amounts = " and ".join(counted(rows, f"fewer {noun}") for noun, rows in lost.items() if rows)
-    metrics = sorted({metric for _, _, metric in short if metric})
-    said = f"Rows are missing: at least {amounts} than an earlier run saw in the same buckets"
-    said += f" of {listed(metrics)}." if metrics else "."
-    if not is_large:
-        return f"{said} Those buckets are not final yet, and the next run will look again."
-    return (
-        f"{said} Do not trust these results: a source may be empty or partly loaded. Those buckets are "
-        "recomputed until the rows are back. If they were deleted on purpose, run once with --full-refresh."
-    )
+def _timed(tally: str, time: dt.datetime) -> pa.Table:
+    return as_rows(pa.table({"tally": [tally]}), time)
 
 
-def _sum(changes: list[Change], noun: str) -> str:
-    return counted(sum(change.rows for change in changes), noun)
+def _texts(names: Iterable[str]) -> pa.Array:
+    return pa.array(sorted(names), pa.string())
 
 
 def _experiments(rows: pa.Table) -> set[str]:

@@ -10,12 +10,13 @@ from seqsql.engines.table_name import TableName
 from seqsql.errors import InputError
 from seqsql.moments import value_columns
 from seqsql.store.destination import Destination
+from seqsql.store.results import SERIES, Claims
 from seqsql.text import quoted
 
 FORMAT_VERSION = 1
 
 WROTE = "wrote"
-"""The tally that names an experiment and a metric whose result rows are the owner's."""
+"""The tally that names a series whose result rows are the owner's."""
 
 # Fixed by the format version. A row holds moments (tally is NULL), a tally, or just the header (tally "run").
 SCHEMA = pa.schema(
@@ -48,6 +49,11 @@ def as_rows(table: pa.Table, as_of: dt.datetime) -> pa.Table:
     return pa.table({name: given.get(name, pa.nulls(len(table))) for name in ROWS.names}).cast(ROWS)
 
 
+def tallied(table: pa.Table, tally: str, as_of: dt.datetime) -> pa.Table:
+    others = [name for name in table.column_names if name not in ("tally", "as_of")]
+    return as_rows(table.select(others).append_column("tally", pa.repeat(tally, len(table))), as_of)
+
+
 class StateTable(Destination):
     def __init__(self, engine: Engine, results: TableName, owner: str) -> None:
         name = results._replace(name=results.name + ("_STATE" if results.name.isupper() else "_state"))
@@ -74,10 +80,9 @@ class StateTable(Destination):
         columns |= {name: pa.repeat(value, len(rows)) for name, value in header.items()}
         self.replace(pa.table(columns).select(SCHEMA.names), [self._owner])
 
-    def of_other_specs(self) -> set[tuple[str, str]]:
-        """The experiments and metrics that other specs write."""
+    def claims(self) -> Claims:
         if (table := self.existing) is None:
-            return set()
-        theirs = table.filter(table.experiment != self._owner, table.tally == WROTE)
-        pairs = self.engine.fetch(theirs.select("row_experiment", "metric").distinct()).to_pylist()
-        return {(row["row_experiment"], row["metric"]) for row in pairs}
+            return Claims(set(), set())
+        wrote = table.filter(table.tally == WROTE).select("experiment", "row_experiment", *SERIES[1:])
+        rows = [tuple(row.values()) for row in self.engine.fetch(wrote).to_pylist()]
+        return Claims(*({row[1:] for row in rows if (row[0] == self._owner) == own} for own in (True, False)))

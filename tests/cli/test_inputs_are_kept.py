@@ -67,5 +67,13 @@ def test_a_file_that_is_read_is_not_overwritten_and_no_table_is_written(cli, fil
 
 
 def test_a_file_that_is_not_read_is_replaced(cli, files):
-    assert run(cli, {"table": "stored", "where": "arm <> 'u.csv'"}, "--output", "u.csv").code == 0
+    assert (
+        run(
+            cli,
+            {"sql": "from read_csv('export.html', nullstr = '*') where arm <> 'u.csv'"},
+            "--output",
+            "u.csv",
+        ).code
+        == 0
+    )
     assert Path("u.csv").read_text().startswith("experiment,metric,")

@@ -19,7 +19,7 @@ def test_postgres_keeps_its_transaction_zone_and_temporary_tables(postgres):
         postgres.execute("SET LOCAL TIME ZONE 'Asia/Tokyo'; INSERT INTO units VALUES ('a', '2025-01-01', 5)")
         before = postgres.select(temporary)
         for units in ({"table": "nowhere.nothing"}, {"sql": "select arm::int as arm, y from units"}):
-            with pytest.raises(seqsql.SeqsqlError):
+            with pytest.raises(seqsql.SeqsqlError, match=r"no table|invalid input syntax"):
                 seqsql.run(spec(units=units | {"arm": "arm"}), connection=con)
         seqsql.run(spec(units={"table": ibis.memtable(UNITS), "arm": "arm"}), connection=con)
         result = seqsql.run(spec(units=QUERY), connection=con, write="results", incremental=True)

@@ -37,6 +37,7 @@ USES = {
     "a file with a late misfit": late_misfit,
     "too many segment values": lambda _: {"segments": "y", "max_segment_values": 2},
     "a missing table": lambda _: {"units": {"table": "nowhere.nothing", "arm": "arm"}},
+    "a missing schema to write to": lambda _: {"write": "nowhere.results"},
     "a mistake in sql": lambda _: {"units": {"sql": "select nothing from units", "arm": "arm"}},
     "a mistake in where": lambda _: {"units": {"table": "units", "arm": "arm", "where": "nothing(y)"}},
 }
@@ -47,7 +48,7 @@ def test_settings_tables_and_an_open_transaction_survive(con, use, tmp_path):
     con.execute("BEGIN; CREATE TABLE mine AS SELECT 42").fetchall()
     before = session(con)
     with contextlib.suppress(seqsql.SeqsqlError):
-        seqsql.run(spec(**USES[use](tmp_path)), connection=con)
+        seqsql.run(spec(), connection=con, **USES[use](tmp_path))
     assert session(con) == before
     assert con.execute("COMMIT; FROM mine").fetchall() == [(42,)]
 

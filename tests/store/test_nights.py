@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule
 
 import seqsql
-from tests.helpers import assert_same, database
+from tests.helpers import assert_same, database, keyed
 from tests.scheduling import stored
 
 BOUGHT = {"events": "orders", "aggregate": "any", "window": "1d"}
@@ -173,7 +173,42 @@ def test_two_specs_may_keep_different_metrics_of_one_experiment(shop):
     rows = [row for each in (first, second) for row in shop.night(each, days=0).to_arrow().to_pylist()]
     assert_same(shop.rows("one", "two"), [row for row in rows if row["experiment"] != "three"])
     # Without state, a run cannot tell another spec's metric from one that was taken out of its own.
-    assert said(shop.run(first, write="results"), "Removed 1 metric that this spec does not have")
+    assert said(shop.run(first, write="results"), 'does not have for its experiments: "one / spent')
+
+
+@pytest.mark.parametrize("other", [{}, {"arms": {"a": 1, "b": 1}, "segments": ["is_new"]}])
+def test_a_spec_keeps_the_segments_and_arms_that_only_another_has(shop, other):
+    shop.sql("UPDATE all_exposures SET arm = 'c' WHERE test = 'two' AND id % 5 = 0")
+    shop.night(spec("first", segments=["is_new"]))
+    keys = keyed(shop.rows("one", "two")).keys()
+    shop.night(spec("second", **other), days=0)
+    assert keyed(shop.rows("one", "two")).keys() == keys
+
+
+def test_a_rebuild_on_a_bad_night_makes_nothing_final(shop):
+    shop.night(spec(), days=10)
+    shop.night(spec(), exposures="test <> 'two'")
+    result = shop.night(spec(), orders="time >= '2025-01-05'")
+    assert said(result, "so everything was rebuilt") and said(result, "Do not trust")
+    assert_same(shop.night(spec()), shop.run(spec()))
+    assert shop.days_behind() == 0
+
+
+@pytest.mark.parametrize("keys", [{"bucket": "hour"}, {}])
+def test_deleting_the_only_unit_of_a_bucket_or_one_of_three_does_not_stall(shop, keys):
+    shop.sql("UPDATE all_exposures SET test = 'tiny' WHERE id IN (975, 978, 981)")
+    shop.night(spec(**keys))
+    for _ in range(2):
+        assert not said(shop.night(spec(**keys), exposures="id <> 975"), "Do not trust")
+    assert shop.days_behind() == 0
+
+
+def test_a_rare_kind_of_event_that_is_missing_for_two_nights(shop):
+    rare = spec(metrics={"rare": BOUGHT | {"where": "amount = 10"}})
+    shop.night(rare)
+    for _ in range(2):
+        assert said(shop.night(rare, orders="amount <> 10"), "Do not trust")
+    assert_same(shop.night(rare), shop.run(rare))
 
 
 LOSSES = [

@@ -1,0 +1,101 @@
+"""What this run saw, against what the stored state saw. Both are tables in the shape of ROWS."""
+
+import datetime as dt
+from collections import defaultdict
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from seqsql.moments import ALL
+from seqsql.query.fetch import summed
+from seqsql.query.rollup import USED_EVENTS
+from seqsql.query.units import UNIT_TALLIES
+from seqsql.store.changes import Change, are_few, gains, shortfalls, totals
+from seqsql.store.state_table import as_rows, tallied
+from seqsql.text import counted, listed
+
+TALLY = pc.field("tally")
+IS_UNIT = TALLY.isin(UNIT_TALLIES)
+SEEN = ("seen_units", *USED_EVENTS)
+"""Counts by bucket, which the next run compares its own with."""
+SETTLING, SETTLED = "events_settling", "events_settled"
+"""Events just before the next run's first bucket, and the same as that run finds them."""
+
+
+class Discrepancy(NamedTuple):
+    is_large: bool
+    warning: str
+
+
+def seen(moments: pa.Table, tallies: pa.Table, now: dt.datetime) -> pa.Table:
+    """The units of each metric and of the log, and the events of each metric."""
+    units = pa.concat_tables([moments.filter(pc.field("segment") == ALL), tallies.filter(IS_UNIT)])
+    rows = pa.concat_tables([tallied(units, "seen_units", now), tallies.filter(TALLY.isin(USED_EVENTS))])
+    return as_rows(
+        summed(rows.filter(pc.field("bucket").is_valid()), "experiment", "metric", "bucket", "tally"), now
+    )
+
+
+def settling(tallies: pa.Table, next_since: dt.datetime) -> pa.Table:
+    """With a row that names no table, so that a count of none can be told from no count."""
+    rows = summed(tallies.filter(TALLY == SETTLING), "experiment", "metric")
+    return tallied(pa.concat_tables([rows, pa.Table.from_pylist([{}], rows.schema)]), SETTLING, next_since)
+
+
+def missing_rows(before: pa.Table, now: pa.Table) -> Discrepancy | None:
+    by_kind = defaultdict(list)
+    counts = (
+        totals(rows.filter(TALLY.isin(SEEN)), "tally", "metric", "experiment", "bucket")
+        for rows in (before, now)
+    )
+    for (tally, metric, _), change in shortfalls(*counts).items():
+        by_kind["unit" if tally == "seen_units" else "event", metric, tally].append(change)
+    lost = {kind: rows for kind, changes in by_kind.items() if (rows := _rows(changes))}
+    if not lost:
+        return None
+    most = {noun: max(rows for kind, rows in lost.items() if kind[0] == noun) for noun, *_ in lost}
+    amounts = " and ".join(counted(rows, f"fewer {noun}") for noun, rows in sorted(most.items()))
+    metrics = sorted({metric for _, metric, _ in lost if metric})
+    said = f"Rows are missing: at least {amounts} than an earlier run saw in the same buckets"
+    said += f" of {listed(metrics)}." if metrics else "."
+    if all(map(are_few, by_kind.values())):
+        return Discrepancy(
+            False, f"{said} Those buckets are not final yet, and the next run will look again."
+        )
+    return Discrepancy(
+        True,
+        f"{said} Do not trust these results: a source may be empty or partly loaded. Those buckets are "
+        "recomputed until the rows are back. If they were deleted on purpose, run once with --full-refresh.",
+    )
+
+
+def changed_exposures(before: pa.Table, now: pa.Table) -> Discrepancy | None:
+    """In final buckets. Only additions can be large: old rows may expire, and the state outlives them."""
+    old, new = (totals(rows.filter(IS_UNIT), "experiment", "bucket", "arm") for rows in (before, now))
+    added, removed = list(gains(old, new).values()), list(gains(new, old).values())
+    if not (rows := max(_rows(added), _rows(removed))):
+        return None
+    said = f"The exposures from before the lookback have changed by {counted(rows, 'unit')}"
+    if not are_few(added):
+        return Discrepancy(True, said)
+    cure = "Metrics with a window may not reflect that; run once with --full-refresh."
+    return Discrepancy(False, f"{said} since they were stored. {cure}")
+
+
+def late_events(before: pa.Table, now: pa.Table) -> Discrepancy | None:
+    found = gains(
+        totals(before, "metric", "experiment"), totals(now.filter(TALLY == SETTLED), "metric", "experiment")
+    )
+    if not len(before) or not (late := {table: change for table, change in found.items() if change.rows}):
+        return None
+    events = counted(_rows(list(late.values())), "event")
+    said = f"{events} of {listed(sorted(late))} arrived later than the lookback allows"
+    if not all(are_few([change]) for change in late.values()):
+        return Discrepancy(True, said)
+    cure = "Raise lookback, and run once with --full-refresh."
+    return Discrepancy(False, f"{said}, and may be missing from earlier buckets. {cure}")
+
+
+def _rows(changes: list[Change]) -> int:
+    return sum(change.rows for change in changes)
