@@ -31,6 +31,7 @@ def analyze(
     timezone: str | None = None,
     segments: str | Iterable[str] = (),
     where: str | None = None,
+    derive: Mapping[str, str] | None = None,
     as_of: str | dt.date | None = None,
     connection: Any = None,
     **settings: Any,
@@ -48,6 +49,7 @@ def analyze(
         timezone: Of the buckets; "UTC" by default.
         segments: Columns to slice by, each on its own.
         where: A SQL condition that rows must meet.
+        derive: New columns, as SQL expressions by name.
         as_of: Use only rows before this time; now by default.
         connection: An Ibis URL or backend.
         **settings: Other top-level keys of a spec, such as `alpha`, `method`, `tune_for`, `arms` and
@@ -55,7 +57,7 @@ def analyze(
     """
     if bucket and not time:
         raise InputError("bucket needs a time column; name it with time (--time)")
-    units = {"arm": arm, "id": unit, "time": time, "where": where}
+    units = {"arm": arm, "id": unit, "time": time, "where": where, "derive": derive}
     keys = {"name": _name_of(table, connection), "control": control, "metrics": metrics, "segments": segments}
     keys |= {"bucket": bucket, "timezone": timezone, "units": units | _source(table, connection, settings)}
     return run(load(keys, settings), as_of=as_of, connection=connection)

@@ -38,7 +38,7 @@ def moments_query(tables: Tables, timeline: Timeline) -> Query:
 
 def fetched(engine: Engine, spec: Experiment, timeline: Timeline, query: Builder = moments_query) -> Fetched:
     def work(opener: LiveOpener) -> Fetched:
-        tables = bind(spec, opener)
+        tables = bind(spec, opener, timeline.periods)
         return fetch(query(tables, timeline), engine)._replace(warnings=tables.warnings)
 
     return with_sources(engine, spec._folder, spec.timezone, work)
@@ -47,7 +47,7 @@ def fetched(engine: Engine, spec: Experiment, timeline: Timeline, query: Builder
 def dry_run_bytes(engine: Engine, spec: Experiment, timeline: Timeline) -> int:
     opener = LiveOpener(engine, spec._folder, spec.timezone)
     with opener.cleanup:
-        return engine.bytes_to_scan(moments_query(bind(spec, opener), timeline).table)
+        return engine.bytes_to_scan(moments_query(bind(spec, opener, timeline.periods), timeline).table)
 
 
 def outcome_from(found: Fetched, spec: Experiment, timeline: Timeline) -> Outcome:

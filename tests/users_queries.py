@@ -49,6 +49,7 @@ SOURCES = {
     "columns named as our aliases": ({"table": "visits", "where": "id > 1010 and arm = 'x'"}, ALL),
     "lambda": ({"table": "visits", "where": "arrayExists(x -> x < id, [1020])"}, {"clickhouse"}),
     "or": ({"table": "visits", "where": "ts is null or not uid between 4 and 9 -- not the middle"}, ALL),
+    "derived columns": ({"table": "visits", "where": "half > 3", "derive": {"half": "uid - uid / 4", "revenue": "revenue + half"}}, ALL),
     "column named as its table": ({"table": "revenue"}, ALL),
 }  # fmt: skip
 
@@ -64,6 +65,8 @@ def check(warehouse, name, cli, folder):
         source.get("sql", "").removesuffix(";")
         or f"select * from {source['table']} where {source.get('where', 'true')}"
     )
+    if "derive" in source:
+        alone = "select uid, variant, v.revenue + (uid - uid / 4) as revenue from visits v where uid - uid / 4 > 3"
     key = "userId" if name == "mixed case" else "uid"
     rows = [{k.lower(): v for k, v in row.items()} for row in warehouse.select(alone)]
     least = {}

@@ -20,6 +20,7 @@ from seqsql.cli.options import (
     Failure,
     Shares,
     SpecFile,
+    derived_of,
     split_of,
     taken,
     with_options,
@@ -68,6 +69,7 @@ def analyze(
     timezone: Annotated[str | None, _text("ZONE", "Of the buckets. Default: UTC.")] = None,
     segment: Annotated[list[str] | None, _text("COLUMN", "A column to slice by; repeat it for more.")] = None,
     where: Annotated[str | None, _text("SQL", "A condition that rows must meet.")] = None,
+    derive: Annotated[list[str] | None, _text("NAME=SQL", "A new column; repeat it for more.")] = None,
     share: Shares = None,
     as_of: AsOf = None,
     connect: Connect = None,
@@ -80,6 +82,7 @@ def analyze(
     _check_srm(output, arms, "--share")
     options |= {"arm": arm, "control": control, "metrics": metric, "unit": unit, "time": time}
     options |= {"bucket": bucket, "timezone": timezone, "segments": segment, "where": where, "arms": arms}
+    options["derive"] = derived_of(derive)
     deliver(lambda: seqsql.analyze(source, as_of=as_of, connection=connect, **options), **output)
 
 

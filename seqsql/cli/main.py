@@ -19,6 +19,20 @@ app.command()(planning.aa)
 
 
 @app.command()
+def selftest(
+    connect: Annotated[str, typer.Option(metavar="URL", help="The engine to check.", show_default=False)],
+) -> None:
+    """Check that an engine gives DuckDB's numbers. It needs no table, and writes nothing."""
+    from seqsql.selftest import selftest
+
+    out, failures = sys.stdout, 0  # A client's own messages go to standard error meanwhile.
+    for check, problem in selftest(connect):
+        print(f"FAILED  {check}: {problem}" if problem else f"ok      {check}", file=out, flush=True)
+        failures += bool(problem)
+    raise typer.Exit(1 if failures else 0)
+
+
+@app.command()
 def schema() -> None:
     """Print the JSON Schema of a spec, for editors."""
     from seqsql.spec.json_schema import json_schema

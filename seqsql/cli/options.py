@@ -126,6 +126,17 @@ def split_of(shares: list[str] | None) -> dict[str, str] | None:
     return dict(share.rsplit("=", 1) for share in shares) if shares else None
 
 
+def derived_of(columns: list[str] | None) -> dict[str, str] | None:
+    for column in columns or []:
+        if "=" not in column:
+            raise InputError(
+                f"--derive {quoted(column)} should be a name and its SQL, like 'margin=fee - cost'"
+            )
+    return (
+        {name.strip(): sql for name, sql in (column.split("=", 1) for column in columns)} if columns else None
+    )
+
+
 def taken(options: dict[str, Any], group: Group) -> dict[str, Any]:
     """Remove a group's values from `options`, and return them."""
     return {name: options.pop(name) for name in group}

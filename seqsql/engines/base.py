@@ -25,6 +25,18 @@ class Found(NamedTuple):
     table: ir.Table
 
 
+class Storage(NamedTuple):
+    """What is known of how a table is stored."""
+
+    partition: str | None = None
+    grain: str = "DAY"
+    """To which that column's values are rounded down."""
+    pruned_by: frozenset[str] = frozenset()
+    """The columns, in lower case, on which a filter spares reading."""
+    size: int = 0
+    """In bytes."""
+
+
 class Location(NamedTuple):
     """Where to connect, and what for."""
 
@@ -125,6 +137,19 @@ class Engine:
     def bytes_to_scan(self, table: ir.Table) -> int:
         raise InputError(f"--dry-run needs BigQuery, not {self.name}; seqsql compile prints the query")
 
+    @classmethod
+    def defaults(cls, connection: Any) -> TableName:
+        """The schema and catalog of a URL or backend, where a query does not get them from its session."""
+        return TableName("")
+
+    @classmethod
+    def declared_storage(cls, name: TableName) -> tuple[Storage, dict[str, Any]]:
+        """What a table's name alone says, and the columns that it has without listing them."""
+        return Storage(), {}
+
+    def storage(self, table: ir.Table) -> Storage:
+        return Storage()
+
     def check_writable(self, name: TableName, *, exists: bool) -> None:
         if not self.COLUMN_TYPES:
             raise InputError(f"seqsql cannot write to {self.name}; save the rows with --output instead")
@@ -139,20 +164,30 @@ class Engine:
     def table(self, name: TableName) -> ir.Table:
         found = self.find_table(name)
         if found is None:
-            names = next(filter(None, map(self._tables_beside, name.spellings())), [])
+            names = next(filter(None, map(self._tables_beside, self.spellings(name))), [])
             raise InputError(f"no table {quoted(name)} in the connection; {suggestion(name.name, names)}")
         return found.table
+
+    def spellings(self, name: TableName) -> list[TableName]:
+        return name.spellings()
 
     def find_table(self, name: TableName) -> Found | None:
         """Its name may differ in case: Snowflake stores names in upper case, PostgreSQL in lower."""
         with self.errors():
-            for spelling in name.spellings():
+            for spelling in self.spellings(name):
                 if found := self._open(spelling):
                     return found
-            for spelling in name.spellings():
+            for spelling in self.spellings(name):
                 if stored := find(name.name, self._tables_beside(spelling), "table", "the connection"):
                     return self._open(spelling._replace(name=stored))
         return None
+
+    def find_destination(self, name: TableName) -> Found | TableName:
+        """Or else the name to create it under, which can be queried without quotes."""
+        if found := self.find_table(name):
+            return found
+        fold = type(self).fold
+        return name._replace(name=fold(name.name)) if self.has_schema(name) else name.cased(fold)
 
     def schema_of(self, table: ir.Table) -> ibis.Schema:
         return table.schema()

@@ -2,21 +2,27 @@
 
 import contextlib
 import copy
-import dataclasses
 import datetime
 import io
 import json
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import ibis
+import ibis.expr.datatypes as dt
+import ibis.expr.operations as ops
 import ibis.expr.types as ir
+import pyarrow as pa
 
-from seqsql.engines.base import Engine
-from seqsql.engines.dialect import Templated
+from seqsql.engines.base import Engine, Found, Location, Storage
+from seqsql.engines.dialect import INSTANT, Templated
 from seqsql.engines.replacement import Replacement
+from seqsql.engines.secrets import expanded
 from seqsql.engines.table_name import TableName
-from seqsql.errors import InputError
-from seqsql.text import quoted
+from seqsql.errors import EngineError, InputError
+from seqsql.text import inert, quoted
+
+_BY_ARRIVAL = {"_PARTITIONTIME": INSTANT, "_PARTITIONDATE": dt.date}
 
 
 class BigQuerySql(Templated):
@@ -43,6 +49,92 @@ class BigQuery(Engine):
     COLUMN_TYPES = ("STRING", "INT64", "FLOAT64", "DATE", "DATETIME")
     TIMESTAMP_IS_INSTANT = True
 
+    @classmethod
+    def open(cls, location: Location) -> ibis.BaseBackend:
+        """Left to itself, Ibis would open a browser and wait."""
+        import google.auth
+        from ibis.backends.bigquery import EXTERNAL_DATA_SCOPES, SCOPES
+        from pydata_google_auth.cache import ReadWriteCredentialsCache
+
+        parts = location.parts
+        scopes = EXTERNAL_DATA_SCOPES if "auth_external_data" in parts.query else SCOPES
+        try:
+            credentials, project = google.auth.default(scopes=scopes)
+        except google.auth.exceptions.DefaultCredentialsError as error:
+            # What an earlier sign-in through Ibis has left behind.
+            credentials, project = ReadWriteCredentialsCache(filename="ibis.json").load(), None
+            if not credentials:
+                raise EngineError(
+                    f"no Google credentials: {inert(str(error).partition('. ')[0])}. Run gcloud auth "
+                    "application-default login, or set GOOGLE_APPLICATION_CREDENTIALS to a key file"
+                ) from None
+        return ibis.connect(location.url, credentials=credentials, project_id=parts.netloc or project)
+
+    @classmethod
+    def defaults(cls, connection: Any) -> TableName:
+        if connection is None:
+            return TableName("")
+        if not isinstance(connection, str):
+            return TableName("", connection.dataset or None, connection.data_project)
+        parts = Location(expanded(connection.partition("?")[0])).parts
+        project, _, dataset = parts.path.strip("/").rpartition(".")
+        return TableName("", dataset or None, project or parts.netloc or None)
+
+    def spellings(self, name: TableName) -> list[TableName]:
+        """Case matters, and a project in upper case is an error. dataset.table may be in either project."""
+        full = name.within(self.defaults(self.backend))
+        if not full.schema:
+            raise InputError(
+                f"name the dataset of {quoted(name)}, as dataset.table or in the connection's URL"
+            )
+        billed = (
+            [full._replace(catalog=self.backend.billing_project)] if name.schema and not name.catalog else []
+        )
+        return list(dict.fromkeys([full, *billed]))
+
+    def find_destination(self, name: TableName) -> Found | TableName:
+        full = self.spellings(name)[0]
+        with self.errors():
+            return self._open(full) or full
+
+    def _open(self, name: TableName) -> Found | None:
+        """Ibis renames _PARTITIONTIME to a name that the table does not have."""
+        if not (found := super()._open(name)):
+            return None
+        (table,) = found.table.op().find(ops.DatabaseTable)
+        if "_PARTITIONTIME" in table.schema:
+            table = table.copy(schema=ibis.schema({**table.schema, **_BY_ARRIVAL}))
+        return Found(name, table.to_expr())
+
+    @classmethod
+    def declared_storage(cls, name: TableName) -> tuple[Storage, dict[str, Any]]:
+        if name.name.endswith("*"):
+            return Storage("_TABLE_SUFFIX", pruned_by=frozenset(["_table_suffix"])), {
+                "_TABLE_SUFFIX": dt.string
+            }
+        return Storage(), _BY_ARRIVAL
+
+    def storage(self, table: ir.Table) -> Storage:
+        op = table.op()
+        name = TableName(op.name, op.namespace.database, op.namespace.catalog)
+        if name.name.endswith("*"):
+            return self.declared_storage(name)[0]
+        with self.errors():
+            stored = self.backend.client.get_table(str(name))
+        pruned_by, size = {column.lower() for column in stored.clustering_fields or ()}, stored.num_bytes or 0
+        if not (by := stored.time_partitioning):
+            return Storage(None, "DAY", frozenset(pruned_by), size)
+        pruned_by |= {column.lower() for column in ([by.field] if by.field else _BY_ARRIVAL)}
+        return Storage(
+            by.field or "_PARTITIONTIME", "DAY" if by.field else by.type_, frozenset(pruned_by), size
+        )
+
+    def fetch(self, table: ir.Table) -> pa.Table:
+        """By REST. Ibis would use the Storage Read API, which needs a role of its own."""
+        with self.errors():
+            rows = self.backend._to_query(table).to_arrow(create_bqstorage_client=False)
+            return table.__pyarrow_result__(rows.rename_columns(table.columns))
+
     @contextlib.contextmanager
     def labelled(self, label: str, max_bytes: int | None) -> Iterator[None]:
         """The client's defaults reach every job, those that write included."""
@@ -54,6 +146,8 @@ class BigQuery(Engine):
         load = copy.deepcopy(before[1]) or bigquery.LoadJobConfig()
         for config in (query, load):
             config.labels = {**config.labels, "tool": "seqsql", "experiment": label}
+        if (defaults := self.defaults(self.backend)).schema:
+            query.default_dataset = f"{defaults.catalog}.{defaults.schema}"
         if max_bytes:
             query.maximum_bytes_billed = min(max_bytes, query.maximum_bytes_billed or max_bytes)
         client.default_query_job_config, client.default_load_job_config = query, load
@@ -76,17 +170,7 @@ class BigQuery(Engine):
     def replace(self, change: Replacement) -> None:
         from google.cloud import bigquery
 
-        backend, client = self.backend, self.backend.client
-        name = TableName(
-            change.name.name,
-            change.name.schema or backend.dataset,
-            change.name.catalog or backend.data_project,
-        )
-        if not name.schema:
-            raise InputError(
-                f"name the dataset of {quoted(name.name)}, as dataset.table or in the connection's URL"
-            )
-        change = dataclasses.replace(change, name=name)
+        backend, client, name = self.backend, self.backend.client, change.name
         staged = change.staged()
         schema = [
             bigquery.SchemaField(*field) for field in zip(change.rows.column_names, change.types, strict=True)

@@ -45,10 +45,10 @@ class ClickHouseSql(Templated):
     def null(self, dtype: dt.DataType) -> ir.Value:
         return call("CAST(NULL AS Nullable(DateTime64(6, 'UTC')))", dtype)
 
-    def literal(self, time: datetime.datetime) -> ir.Value:
+    def time_literal(self, time: datetime.datetime) -> str:
         if time.tzinfo:
-            return call("toDateTime64({0}, 6, 'UTC')", INSTANT, time.replace(tzinfo=None).isoformat(" "))
-        return super().literal(time)
+            return f"toDateTime64('{time.replace(tzinfo=None)}', 6, 'UTC')"
+        return super().time_literal(time)
 
 
 class ClickHouse(Engine):

@@ -133,9 +133,12 @@ class Templated(Dialect):
         return call(self.BUCKETS[size], LOCAL if size == "hour" else dt.date, local)
 
     def literal(self, time: datetime.datetime) -> ir.Value:
+        return call(self.time_literal(time), INSTANT if time.tzinfo else LOCAL)
+
+    def time_literal(self, time: datetime.datetime) -> str:
         if time.tzinfo:
-            return call(self.INSTANT_LITERAL, INSTANT, time.isoformat(" "))
-        return call(f"CAST({{0}} AS {self.LOCAL_TYPE})", LOCAL, time.isoformat(" "))
+            return self.INSTANT_LITERAL.format(f"'{time}'")
+        return f"CAST('{time}' AS {self.LOCAL_TYPE})"
 
     def now(self) -> ir.Value:
         return call(self.NOW, INSTANT)

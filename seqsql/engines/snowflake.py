@@ -1,8 +1,12 @@
 """Snowflake."""
 
 import contextlib
+import os
+import sys
 from collections.abc import Iterator
-from typing import ClassVar
+from pathlib import Path
+from typing import Any, ClassVar
+from urllib.parse import parse_qsl, unquote
 
 import ibis
 import ibis.expr.operations as ops
@@ -45,8 +49,24 @@ class Snowflake(Engine):
 
     @classmethod
     def open(cls, location: Location) -> ibis.BaseBackend:
+        parts, options = location.parts, dict[str, Any]()
+        if parts.username:  # Ibis decodes only the password.
+            options["user"] = unquote(parts.username)
+        if key := dict(parse_qsl(parts.query)).get("private_key_file"):
+            options["private_key_file"] = str(location.folder / Path(key).expanduser())
+            if not os.path.isfile(options["private_key_file"]):
+                raise InputError(
+                    "the connection's private_key_file is not a file; give the path of a PEM key"
+                )
         # Otherwise Ibis creates a database of helper functions in the account.
-        return ibis.connect(location.parts.geturl(), create_object_udfs=False)
+        return ibis.connect(location.url, create_object_udfs=False, **options)
+
+    @classmethod
+    @contextlib.contextmanager
+    def opened(cls, location: Location) -> Iterator[ibis.BaseBackend]:
+        """Single sign-on prints its instructions, also when a session has expired."""
+        with contextlib.redirect_stdout(sys.stderr), super().opened(location) as backend:
+            yield backend
 
     @contextlib.contextmanager
     def labelled(self, label: str, max_bytes: int | None) -> Iterator[None]:

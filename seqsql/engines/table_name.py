@@ -38,6 +38,11 @@ class TableName(NamedTuple):
         """In the form that Ibis takes."""
         return (self.catalog, self.schema) if self.catalog and self.schema else self.schema
 
+    def within(self, defaults: "TableName") -> "TableName":
+        """With the parts that it lacks taken from `defaults`."""
+        schema = self.schema or defaults.schema
+        return TableName(self.name, schema, self.catalog or (defaults.catalog if schema else None))
+
     def cased(self, case: Callable[[str], str]) -> "TableName":
         return TableName(
             case(self.name), self.schema and case(self.schema), self.catalog and case(self.catalog)

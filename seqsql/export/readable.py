@@ -33,10 +33,20 @@ _REMARKS = {
     "covariate_mean": "CUPED, with one slope pooled within arms.",
     "tuning": "Newton's method for the rho2 that tune_for asks for.",
     "split_totals": "The sample-ratio check.",
-    "pairs_and_control": "Each arm beside control.",
+    "pairs": "Each arm beside control. The next step drops control's own rows.",
     "variances": "The bounds are effect +/- sqrt(effect_variance) * beta.",
     "lift_scale": "Fieller's bounds on the lift: the roots of a quadratic.",
     "segment_tests": "Benjamini-Hochberg across segments.",
+}
+
+
+_CONSTANTS = {
+    "134217729": "2^27 + 1 splits a float into two halves whose sums do not drift (Veltkamp).",
+    "1e+70": "A larger value counts as infinite, since the bounds take fourth powers.",
+    "1e-13": "A variance below this share of its terms is rounding error, and becomes 0.",
+    "1e-26": "The same, squared, for a mean.",
+    "4e-30": "A variance below this share of the squared mean is beyond a float's precision.",
+    "-700.0": "The lowest exponent: some engines fail where EXP underflows.",
 }
 
 
@@ -53,7 +63,9 @@ def readable(table: ir.Table, compiler: Any, dialect: Templated) -> str:
     sql = query.sql(language, pretty=True, max_text_width=_WIDTH, unsupported_level=ErrorLevel.RAISE)
     joined = _with_lines_joined(sql)
     before, after = ([token.text for token in language.tokenize(text)] for text in (sql, joined))
-    return (joined if before == after else sql) + "\n"
+    sql = joined if before == after else sql
+    legend = "".join(f"  -- {number}: {meaning}\n" for number, meaning in _CONSTANTS.items() if number in sql)
+    return sql.replace("\n", f"\n  -- Constants in this query. Periods are in seconds.\n{legend}", 1) + "\n"
 
 
 def _sparing(compiler: Any, dialect: Templated) -> Any:

@@ -51,10 +51,11 @@ def compiled(
     target = target_of(dialect, experiment, connection)
     engine_sql = engine_class(target).sql
     assert isinstance(engine_sql, Templated)
-    with DeclaredOpener(experiment, target, connection, rename) as opener:
-        tables = bind(experiment, opener)
     plain = resolved(experiment)
-    table = moments_only(tables, Timeline(plain, engine_sql, as_of))
+    timeline = Timeline(plain, engine_sql, as_of)
+    with DeclaredOpener(experiment, target, connection, rename) as opener:
+        tables = bind(experiment, opener, timeline.periods)
+    table = moments_only(tables, timeline)
     table = moment_rows(table, plain) if moments else result_rows(table, plain, engine_sql)
     upper_case = rename and engine_class(target).UPPER_CASE
     try:

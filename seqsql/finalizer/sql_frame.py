@@ -46,10 +46,8 @@ class SqlFrame:
         table = self._grid
         for name, passed, made, condition in reversed(plan):
             table = table.select(*passed, **{key: _bound(value, table) for key, value in made.items()})
-            if condition is not None:
-                table = step(f"{name}_and_control", table)
-                table = table.filter(_bound(condition, table))
             table = step(name, table)
+            table = table if condition is None else table.filter(_bound(condition, table))
         table = table.order_by(*order)
         return table.select(**{key: _bound(value, table) for key, value in columns.items()})
 
@@ -60,11 +58,9 @@ class SqlFrame:
         return self._add(name, columns, self.columns["arm_number"] > 0)
 
     def _add(self, name: str, columns: dict[str, Column], condition: ir.Value | None) -> tuple[Column, ...]:
-        made = {key: value for key, value in columns.items() if isinstance(value, ir.Value)}
+        # A constant, or a column under another name, needs no step.
         made = {
-            key: value
-            for key, value in made.items()
-            if not (key in self.columns and value.equals(self.columns[key]))
+            k: v for k, v in columns.items() if isinstance(v, ir.Value) and not isinstance(v.op(), ops.Field)
         }
         assert not made.keys() & self.columns.keys(), "each value needs a name of its own"
         self.columns |= {key: _placeholder(key, value) for key, value in made.items()}

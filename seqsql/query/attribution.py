@@ -25,13 +25,16 @@ def attributed(units: ir.Table, tables: Tables, timeline: Timeline, *, tallies: 
     events = stacked(tables, timeline, tallies=tallies)
     # The units' own columns are carried along, since a second reference could scan their table again.
     edges = _edges(units, events, tables, timeline, values)
-    windows = step("windows", units.mutate(key=when(is_counted(units.status), units.id), **edges))
-    # A full join only in order to count events that have no id; other unmatched events are not ours.
-    joined = windows.join(
-        events.table, windows.key == events.table.event_id, how="outer" if tallies else "left"
-    )
-    if tallies:
+    windows, theirs = step("windows", units.mutate(**edges)), events.table
+    if (
+        tallies
+    ):  # A full join only in order to count events that have no id; other unmatched ones are not ours.
+        spread = ibis.ifelse(is_counted(windows.status), "", "left out")
+        joined = windows.outer_join(theirs, [windows.id == theirs.event_id, spread == theirs.event_spread])
         joined = joined.filter((joined.status > 0) | joined.event_id.isnull())
+    else:
+        counted = windows.filter(is_counted(windows.status))
+        joined = counted.left_join(theirs, counted.id == theirs.event_id)
     rows = step("attributed", joined)
     grows = any(value.grows for value in values.values())
     if grows:

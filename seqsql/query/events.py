@@ -1,6 +1,5 @@
 """The event tables, one below the other, with one reference to each."""
 
-import datetime as dt
 from typing import NamedTuple
 
 import ibis
@@ -12,9 +11,6 @@ from seqsql.nodes import as_float, call, step, when
 from seqsql.query.times import Timeline, is_instant
 from seqsql.sources.conversions import identifier, number
 from seqsql.sources.tables import Tables
-
-# Covers a change of the clocks between a time and the end of its window.
-_SLACK = dt.timedelta(hours=3)
 
 
 class StackedEvents(NamedTuple):
@@ -42,7 +38,7 @@ def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> StackedEven
 
     branches, kinds = [], dict[str, int]()
     for i, (name, table) in enumerate(tables.events.items(), 1):
-        table = timeline.restrict(table, *_period(name, timeline))
+        table = timeline.restrict(table, name)
         time = timeline.dialect.timestamp(table.time)
         columns = {"event_id": identifier(table.id, tables.id_type, timeline.dialect)}
         for column, dtype in (("event_instant", INSTANT), ("event_local", LOCAL)):
@@ -75,28 +71,14 @@ def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> StackedEven
             kinds |= {f"tally_{i}_{what}": code for what, code in codes.items()}
             cases = ((condition, codes[what]) for what, condition in problems.items())
             columns["event_kind"] = ibis.cases(*cases, else_=codes["matched"]).cast("int32")
-        branches.append(table.select(**columns))
+            # Events without an id may be most of the table. This key spreads them over the join's partitions.
+            spread = timeline.dialect.text(table.time).fill_null("none")
+            columns["event_spread"] = ibis.ifelse(problems["no_id"], spread, "")
+        branch = table.select(**columns)
+        branches.append(branch if tallies else branch.filter(branch.event_id.notnull()))
     return StackedEvents(step("events", ibis.union(*branches)), times, amounts, kinds)
 
 
 def _retyped(time: ir.Column, dtype: types.DataType) -> ir.Column:
     """The same SQL under one Ibis type, since a union refuses timestamps of different precision."""
     return time if time.type() == dtype else call("{0}", dtype, time)
-
-
-def _period(events: str, timeline: Timeline) -> tuple[dt.datetime | None, dt.datetime | None]:
-    """The times of the events that any metric can need from one table."""
-    experiment = timeline.experiment
-    none = dt.timedelta()
-    slack = none if experiment.timezone == "UTC" else _SLACK
-    starts, ends = [], []
-    for metric in experiment.metrics:
-        exposed = [experiment.start] if experiment.start else []
-        if timeline.since and metric.window:
-            exposed.append(timeline.since - metric.window)
-        for value in metric.values:
-            if value.events == events:
-                starts.append(max(exposed) - (value.before or none) - slack if exposed else None)
-                ends.append((value.window or none) + slack)
-    start = None if None in starts else min(filter(None, starts))
-    return start, experiment.end and experiment.end + max(ends)

@@ -9,7 +9,11 @@ import ibis
 import ibis.expr.types as ir
 
 from seqsql.engines.dialect import Dialect
+from seqsql.sources.partitions import Period
 from seqsql.spec.resolved import ResolvedExperiment, UnitValue
+
+# Covers a change of the clocks between a time and the end of its window.
+_SLACK = dt.timedelta(hours=3)
 
 
 def is_instant(time: ir.Value) -> bool:
@@ -40,6 +44,39 @@ class Timeline:
     def horizon(self) -> dt.datetime | None:
         return self.as_of or self.now
 
+    @property
+    def periods(self) -> dict[str | None, Period]:
+        """The times that any metric can need of each event table and, under None, of the units."""
+        experiment = self.experiment
+        # Only a unit's first row counts, so with ids an incremental run must still see all rows.
+        start = max(
+            filter(None, (experiment.start, None if experiment.units.id else self.since)), default=None
+        )
+        periods: dict[str | None, tuple[dt.datetime | None, dt.datetime | None]] = {
+            None: (start, experiment.end),
+            **{name: self._of_events(name) for name in experiment.event_tables},
+        }
+        return {
+            name: Period(start, min(filter(None, (end, self.as_of)), default=None))
+            for name, (start, end) in periods.items()
+        }
+
+    def _of_events(self, events: str) -> tuple[dt.datetime | None, dt.datetime | None]:
+        experiment = self.experiment
+        none = dt.timedelta()
+        slack = none if experiment.timezone == "UTC" else _SLACK
+        starts, ends = [], []
+        for metric in experiment.metrics:
+            exposed = [experiment.start] if experiment.start else []
+            if self.since and metric.window:
+                exposed.append(self.since - metric.window)
+            for value in metric.values:
+                if value.events == events:
+                    starts.append(max(exposed) - (value.before or none) - slack if exposed else None)
+                    ends.append((value.window or none) + slack)
+        start = None if None in starts else min(filter(None, starts))
+        return start, experiment.end and experiment.end + max(ends)
+
     def local(self, time: ir.Column) -> ir.Column:
         return self.dialect.local(time, self.experiment.timezone) if is_instant(time) else time
 
@@ -58,13 +95,12 @@ class Timeline:
         now = self.dialect.now()
         return time < (now if is_instant(time) else self.local(now))
 
-    def restrict(self, table: ir.Table, start: dt.datetime | None, end: dt.datetime | None) -> ir.Table:
-        """The rows in [start, end) and before `as_of`, and those without a time, which are counted later.
+    def restrict(self, table: ir.Table, events: str | None) -> ir.Table:
+        """The rows in the table's period, and those without a time, which are counted later.
 
         The time column is compared bare with constants of its own type, so that partitions are pruned.
         """
-        time = table.time
-        end = min(filter(None, (end, self.as_of)), default=None)
+        time, (start, end) = table.time, self.periods[events]
         conditions = [time >= self._literal(start, time)] if start else []
         conditions += [time < self._literal(end, time)] if end else []
         if not conditions:

@@ -44,12 +44,7 @@ def units(tables: Tables, timeline: Timeline) -> ir.Table:
     """
     experiment, dialect = timeline.experiment, timeline.dialect
     source, timed = tables.units, experiment.units.time is not None
-    if timed:
-        # Only a unit's first row counts, so with ids an incremental run must still see all rows.
-        since = None if experiment.units.id else timeline.since
-        source = timeline.restrict(
-            source, max(filter(None, (experiment.start, since)), default=None), experiment.end
-        )
+    source = timeline.restrict(source, None) if timed else source
 
     columns = {name: source[name] for name in label_columns(source)}
     reasons = []

@@ -11,10 +11,10 @@ from seqsql.errors import InputError
 from seqsql.limits import check_labels, too_many_rows
 from seqsql.metrics.estimators import ESTIMATORS
 from seqsql.moments import ALL, COUNTS, KEYS, MISSING, SPREADS, growth, value_columns
+from seqsql.sources.columns import Columns
 from seqsql.sources.conversions import arm_label, label, number
 from seqsql.sources.files import Role
 from seqsql.sources.live import LiveOpener
-from seqsql.sources.tables import typed_columns
 from seqsql.spec.base import Request
 from seqsql.spec.resolved import ResolvedMetric, Rules
 from seqsql.spec.sources import Source
@@ -32,7 +32,8 @@ class Aggregated(NamedTuple):
 
 
 def read_aggregated(source: Source, opener: LiveOpener, rules: Rules, *, cumulative: bool) -> Aggregated:
-    opened, warnings = opener.open(source, "rows"), list[str]()
+    given, warnings = Columns(source, "rows", opener), list[str]()
+    opened = given.opened
     optional = (*KEYS, "better", "margin", "x_n", growth("mean"))
     present = {name for name in optional if find(name, opened.names, "column", opened.place)}
     values = value_columns(paired="x_n" in present, growing=growth("mean") in present)
@@ -48,7 +49,9 @@ def read_aggregated(source: Source, opener: LiveOpener, rules: Rules, *, cumulat
     roles |= {"kind": "label"} if "x_n" in present else {}
     roles |= {"bucket": "number_or_time"} if "bucket" in present else {}
     roles |= dict.fromkeys(values, "number")
-    table = typed_columns(opened, {name: (name, role) for name, role in roles.items()}, {}, opener, warnings)
+    wanted = {name: (name, role) for name, role in roles.items()}
+    given.prepare(wanted, {}, warnings)
+    table = given.selected(wanted, {}, given.types(wanted))
 
     dialect = opener.engine.sql
     columns = {name: label(table[name], dialect) for name, role in roles.items() if role == "label"}

@@ -4,7 +4,8 @@ import contextlib
 
 import ibis.expr.datatypes as dt
 
-from seqsql.engines import compiler_of, engine_class
+from seqsql.engines import compiler_of
+from seqsql.engines.base import Engine
 from seqsql.errors import InputError
 from seqsql.text import inert, quoted
 
@@ -12,15 +13,15 @@ _LOCAL_TIMES = ("datetime", "timestamp_ntz", "timestamp without time zone")
 _INSTANTS = ("timestamptz", "timestamp_tz", "timestamp_ltz", "timestamp with time zone")
 
 
-def declared_type(text: str, home: str | None, place: str) -> dt.DataType:
+def declared_type(text: str, home: str, target: type[Engine], place: str) -> dt.DataType:
     word = " ".join(text.lower().split())
-    if word in _INSTANTS or (word == "timestamp" and engine_class(home or "").TIMESTAMP_IS_INSTANT):
+    if word in _INSTANTS or (word == "timestamp" and target.TIMESTAMP_IS_INSTANT):
         return dt.Timestamp(timezone="UTC")
     if word in _LOCAL_TIMES:
         return dt.timestamp
     for parse in (
         dt.dtype,
-        *(compiler_of(name).type_mapper.from_string for name in (home or "duckdb", "snowflake")),
+        *(compiler_of(name).type_mapper.from_string for name in (home, "duckdb", "snowflake")),
     ):
         with contextlib.suppress(Exception):  # Each parser has its own way to say no.
             if not (dtype := parse(text)).is_unknown():

@@ -2,11 +2,12 @@
 
 import contextlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import ibis
+import ibis.expr.datatypes as dt
 import ibis.expr.operations as ops
 import ibis.expr.types as ir
 from ibis.backends.sql import compilers
@@ -19,14 +20,14 @@ from seqsql.errors import InputError
 from seqsql.nodes import from_text
 from seqsql.sources import user_sql
 from seqsql.sources.column_types import declared_type
+from seqsql.sources.columns import Columns, Parser, Typed, Wanted
 from seqsql.sources.connection import backend_of, connect_for
 from seqsql.sources.files import Reader
 from seqsql.sources.live import LiveOpener
-from seqsql.sources.tables import Typed, Wanted
 from seqsql.sources.user_sql import UserSql
 from seqsql.spec.experiment import Experiment, sources_of
 from seqsql.spec.sources import Source
-from seqsql.text import quoted
+from seqsql.text import find, quoted
 
 Rename = Callable[[TableName], TableName]
 
@@ -45,6 +46,12 @@ def home_of(experiment: Experiment, connection: Any = None) -> str | None:
     return name if hasattr(compilers, name) else None
 
 
+def defaults_of(experiment: Experiment, connection: Any = None) -> TableName:
+    """The schema and catalog that the SQL must name, since it will run without the connection."""
+    engine = engine_class(home_of(experiment, connection) or "")
+    return engine.defaults(connection or backend_of(sources_of(experiment)) or experiment.connection)
+
+
 class DeclaredOpener(contextlib.ExitStack):
     """Connects only for a source that does not declare its `columns`, and only to read their types."""
 
@@ -56,11 +63,29 @@ class DeclaredOpener(contextlib.ExitStack):
         self._target, self.target = target, engine_class(target)
         self.home = home_of(experiment, connection) or target
         self.dialect = compiler_of(target).dialect
+        self._defaults = defaults_of(experiment, connection) if self.home == target else TableName("")
         self._live: dict[bool, LiveOpener] = {}
         self._file_tables: dict[int, TableName] = {}
 
-    def condition(self, text: str, place: str) -> UserSql:
-        return self._adapted(user_sql.condition(text, compiler_of(self.home).dialect, place))
+    def sql(self, parse: Parser, text: str, place: str) -> UserSql:
+        sql = parse(text, compiler_of(self.home).dialect, place)
+        sql = sql if self.home == self._target else sql.translated(self.dialect)
+        if not self.rename:
+            return sql.renamed(lambda name: name.within(self._defaults), str)
+        # dbt puts quotes around names, except on Snowflake.
+        return sql.renamed(self.rename, str if self.target.UPPER_CASE else self.target.fold)
+
+    def derived_types(self, columns: Columns, wanted: Wanted) -> Mapping[str, dt.DataType]:
+        source, key = columns.source, columns.key
+        if not source.columns:
+            live = Columns(source, key, self._opener(for_files=bool(source.file)))
+            live.prepare(wanted, {}, [])
+            return live.types(wanted)
+        types = self._types(source, key).schema
+        found = {alias: find(name, types.names, "column", key) for alias, (name, _) in wanted.items()}
+        if missing := [wanted[alias][0] for alias, name in found.items() if not name]:
+            raise InputError(f"{key}.columns: the type of the derived column {quoted(missing[0])} is missing")
+        return {alias: types[name] for alias, name in found.items()}
 
     def open(self, source: Source, key: str) -> Typed | Reader:
         if source.table is not None and not isinstance(source.table, str):
@@ -79,16 +104,25 @@ class DeclaredOpener(contextlib.ExitStack):
             return reader
 
         exact = not source.columns and self.home == self._target
-        schema, place = self._types(source, key)
+        _, schema, place, _, storage = self._types(source, key)
         if source.sql:
-            query = self._adapted(user_sql.select(source.sql, compiler_of(self.home).dialect, f"{key}.sql"))
+            query = self.sql(user_sql.select, source.sql, f"{key}.sql")
             if not exact:
                 schema = ibis.schema({self._selected(name, query): kind for name, kind in schema.items()})
             return Typed(from_text(query.text, schema), schema, place)
         name = _table_name(source)
         if exact and (stored := self._opener(for_files=False).engine.find_table(name)):
-            name = stored.name
-        return self._table(name, schema, place, exact=exact)
+            # To dbt, a bare name may be a model.
+            name = (
+                name._replace(name=stored.name.name)
+                if self.rename and self._defaults.catalog
+                else stored.name
+            )
+        if source.columns:
+            storage, unlisted = self.target.declared_storage(name)
+            schema = ibis.schema({**unlisted, **schema})
+        typed = self._table(name, schema, place, exact=exact)
+        return typed._replace(storage=storage) if self.home == self._target else typed
 
     def _selected(self, column: str, query: UserSql) -> str:
         """The name that the engine gives a column of the query: userId without quotes may become USERID."""
@@ -107,22 +141,22 @@ class DeclaredOpener(contextlib.ExitStack):
                 "just this one; use table"
             )
 
-    def _types(self, source: Source, key: str) -> tuple[ibis.Schema, str]:
-        """The source's column types, and where they come from."""
+    def _types(self, source: Source, key: str) -> Typed:
+        """The source as far as it is declared, or else as the connection has it."""
         if source.columns:
-            # Where the spec names its engine, `timestamp` means what it does there.
-            home, place = home_of(self.experiment, self.connection), f"{key}.columns"
+            place = f"{key}.columns"
             types = {
-                name: declared_type(text, home, f"{place}.{name}") for name, text in source.columns.items()
+                name: declared_type(text, self.home, self.target, f"{place}.{name}")
+                for name, text in source.columns.items()
             }
-            return ibis.schema(types), place
+            return Typed(ibis.table(types), ibis.schema(types), place)
         if self.connection is None and not self.experiment.connection:
             raise InputError(
                 f"{key}: the column types are unknown; give the spec a connection, or list them under columns"
             )
         found = self._opener(for_files=False).open(source, key)
         assert isinstance(found, Typed)
-        return found.schema, found.place
+        return found
 
     def parse(self, reader: Reader, columns: Wanted, warnings: list[str]) -> tuple[Typed, dict[str, str]]:
         typed, actual = self._opener(for_files=True).parse(reader, columns, warnings)
@@ -139,14 +173,6 @@ class DeclaredOpener(contextlib.ExitStack):
         }
         table = self._table(self._file_tables[id(reader)], ibis.schema(types), reader.place)
         return table, {alias: self._fold(name) for alias, (name, _) in columns.items()}
-
-    def _adapted(self, sql: UserSql) -> UserSql:
-        sql = sql if self.home == self._target else sql.translated(self.dialect)
-        if not (rename := self.rename):
-            return sql
-        # dbt puts quotes around names, except on Snowflake.
-        fold = str if self.target.UPPER_CASE else self.target.fold
-        return sql.renamed(lambda name: rename(name).sql(self.dialect), fold)
 
     @property
     def _reads_files(self) -> bool:
@@ -165,7 +191,7 @@ class DeclaredOpener(contextlib.ExitStack):
 
     def _table(self, name: TableName, schema: ibis.Schema, place: str, *, exact: bool = False) -> Typed:
         stored = name if exact else name.cased(self._fold)
-        name = self.rename(name) if self.rename else stored
+        name = self.rename(name) if self.rename else stored.within(self._defaults)
         schema = schema if exact else ibis.schema({self._fold(key): kind for key, kind in schema.items()})
         table = ibis.table(schema, name=name.name, catalog=name.catalog, database=name.schema)
         return Typed(table, schema, place, stored.name)

@@ -4,11 +4,12 @@ import contextlib
 import glob
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 import duckdb
+import ibis.expr.datatypes as dt
 import ibis.expr.types as ir
 import pyarrow as pa
 
@@ -19,8 +20,8 @@ from seqsql.engines.table_name import TableName
 from seqsql.errors import EngineError, InputError
 from seqsql.nodes import from_text
 from seqsql.sources import user_sql
+from seqsql.sources.columns import Columns, Parser, Typed, Wanted
 from seqsql.sources.files import Reader, ReadOptions, open_file, open_frame
-from seqsql.sources.tables import Typed, Wanted
 from seqsql.sources.user_sql import UserSql
 from seqsql.spec.sources import FileOptions, Source
 from seqsql.text import quoted
@@ -54,19 +55,32 @@ class LiveOpener:
         self.parsed_text = False
         self.cleanup = contextlib.ExitStack()
 
-    def condition(self, text: str, place: str) -> UserSql:
-        return _announced(user_sql.condition(text, self.dialect, place))
+    def sql(self, parse: Parser, text: str, place: str) -> UserSql:
+        defaults = self.engine.defaults(self.engine.backend)
+        return _announced(parse(text, self.dialect, place).renamed(lambda name: name.within(defaults), str))
+
+    def derived_types(self, columns: Columns, wanted: Wanted) -> Mapping[str, dt.DataType]:
+        # A table may refuse any query that has no filter on its partitions.
+        partition = columns.typed.storage.partition
+        filters = [f"{columns.text(partition, 'auto', 0)} IS NULL"] if partition else []
+        table = columns.selected(wanted, {}, {}, *filters)
+        with self.engine.errors():
+            self.engine.backend._run_pre_execute_hooks(table)
+            return dict(
+                zip(wanted, self.engine.describe(self.engine.backend.compile(table)).types, strict=True)
+            )
 
     def open(self, source: Source, key: str) -> Typed | Reader:
         if source.sql:
-            select = _announced(user_sql.select(source.sql, self.dialect, f"{key}.sql")).text
+            select = self.sql(user_sql.select, source.sql, f"{key}.sql").text
             with self.engine.errors():
                 schema = self.engine.describe(select)
             return Typed(from_text(select, schema), schema, f"the result of {key}.sql")
         if isinstance(source.table, str):
             name = TableName.parse(source.table)
             table = self.engine.table(name)
-            return Typed(table, self.engine.schema_of(table), f"table {quoted(name)}", table.op().name)
+            schema, storage = self.engine.schema_of(table), self.engine.storage(table)
+            return Typed(table, schema, f"table {quoted(name)}", table.op().name, storage)
         if isinstance(source.table, ir.Table) and not is_in_process(source.table):
             return Typed(source.table, self.engine.schema_of(source.table), "the table")
         return self.read(source.file or source.table, source)

@@ -4,59 +4,21 @@ The units have arm, and where the spec names them id, time, experiment and segme
 Value k of the experiment reads value_k and where_k of its table.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
 
-import ibis
 import ibis.expr.datatypes as dt
 import ibis.expr.types as ir
-import sqlglot as sg
 
-from seqsql.engines.base import Engine
+from seqsql.engines.base import Storage
 from seqsql.errors import InputError
-from seqsql.nodes import STEP_PREFIX, pick
-from seqsql.sources import user_sql
-from seqsql.sources.files import Reader, Role
-from seqsql.sources.user_sql import Span, UserSql
+from seqsql.sources import partitions, user_sql
+from seqsql.sources.columns import Columns, Opener, Wanted
+from seqsql.sources.files import Role
+from seqsql.sources.partitions import Period
 from seqsql.spec.experiment import Experiment, resolved
 from seqsql.spec.sources import Source
-from seqsql.text import find, listed, quoted, resolve
-
-_SOURCE = STEP_PREFIX + "source"
-
-Wanted = Mapping[str, tuple[str, Role]]
-"""Columns by alias: the user's name for each, and what it is needed as."""
-
-
-class Typed(NamedTuple):
-    """A table whose columns have their types already."""
-
-    table: ir.Table
-    schema: ibis.Schema
-    place: str
-    name: str = _SOURCE
-    """By which a subquery in `where` can refer to it."""
-
-    @property
-    def names(self) -> list[str]:
-        return list(self.table.columns)
-
-
-class Opener(Protocol):
-    """Finds a source: in a connection, or from what the spec declares."""
-
-    dialect: Any
-    """The sqlglot dialect that the query is written in."""
-    target: type[Engine]
-
-    def condition(self, text: str, place: str) -> UserSql:
-        """In that dialect."""
-
-    def open(self, source: Source, key: str) -> Typed | Reader: ...
-
-    def parse(self, reader: Reader, columns: Wanted, warnings: list[str]) -> tuple[Typed, dict[str, str]]:
-        """A file's columns as a table, and their names in it by alias."""
+from seqsql.text import quoted
 
 
 @dataclass(frozen=True)
@@ -68,7 +30,8 @@ class Tables:
     warnings: tuple[str, ...]
 
 
-def bind(experiment: Experiment, opener: Opener) -> Tables:
+def bind(experiment: Experiment, opener: Opener, periods: Mapping[str | None, Period]) -> Tables:
+    """`periods` are by event table, and under None that of the units."""
     units, warnings = experiment.units, list[str]()
     named: dict[str, tuple[str | None, Role]] = {
         "experiment": (units.experiment, "label"),
@@ -78,13 +41,12 @@ def bind(experiment: Experiment, opener: Opener) -> Tables:
         **{f"segment_{i}": (name, "label") for i, name in enumerate(experiment.segments)},
     }
     wanted = {alias: (name, role) for alias, (name, role) in named.items() if name}
-    unit_table = _table(experiment, None, wanted, opener, warnings)
+    unit_table = _table(experiment, None, wanted, opener, periods[None], warnings)
     events = {}
     for name in resolved(experiment).event_tables:
         source = experiment.events[name]
-        events[name] = _table(
-            experiment, name, {"id": (source.id, "id"), "time": (source.time, "time")}, opener, warnings
-        )
+        keys: Wanted = {"id": (source.id, "id"), "time": (source.time, "time")}
+        events[name] = _table(experiment, name, keys, opener, periods[name], warnings)
         if events[name].time.type().is_date() and not unit_table.time.type().is_date():
             warnings.append(
                 f"Events {quoted(name)} have a date but no time, so those on the day of a unit's exposure "
@@ -96,13 +58,18 @@ def bind(experiment: Experiment, opener: Opener) -> Tables:
 
 
 def _table(
-    experiment: Experiment, events: str | None, keys: Wanted, opener: Opener, warnings: list[str]
+    experiment: Experiment,
+    events: str | None,
+    keys: Wanted,
+    opener: Opener,
+    period: Period,
+    warnings: list[str],
 ) -> ir.Table:
     source: Source = experiment.events[events] if events else experiment.units
     key = f"events.{events}" if events else "units"
     wanted, conditions = dict(keys), {}
     if source.where:
-        conditions["where"] = opener.condition(source.where, f"{key}.where")
+        conditions["where"] = opener.sql(user_sql.condition, source.where, f"{key}.where")
     plain = resolved(experiment)
     for metric in plain.metrics:
         for value in (value for value in metric.values if value.events == events):
@@ -110,88 +77,31 @@ def _table(
             if value.column:
                 wanted[f"value_{k}"] = (value.column, "number")
             if value.where:
-                conditions[f"where_{k}"] = opener.condition(value.where, f"metrics.{metric.name}.where")
-    return typed_columns(opener.open(source, key), wanted, conditions, opener, warnings)
+                conditions[f"where_{k}"] = opener.sql(
+                    user_sql.condition, value.where, f"metrics.{metric.name}.where"
+                )
 
-
-def typed_columns(
-    opened: Typed | Reader,
-    wanted: Wanted,
-    conditions: dict[str, UserSql],
-    opener: Opener,
-    warnings: list[str],
-) -> ir.Table:
-    """The wanted columns under their aliases. The condition `where` filters; others become columns."""
-    wanted = {
-        alias: (resolve(name, opened.names, "column", opened.place), role)
-        for alias, (name, role) in wanted.items()
-    }
-    mentions = [(key, *found) for key, sql in conditions.items() for found in _mentioned(sql, opened, opener)]
-    needed = wanted | {f"tested_{i}": (name, role) for i, (_, _, name, role) in enumerate(mentions)}
-    if isinstance(opened, Typed):
-        typed, actual = opened, {alias: name for alias, (name, _) in needed.items()}
-    else:
-        typed, actual = opener.parse(opened, needed, warnings)
-    source = typed.name if typed.name.isidentifier() else _SOURCE
-
-    def column(alias: str) -> str:
-        # On BigQuery, a table's name by itself is the whole row.
-        table = source if actual[alias].lower() == source.lower() else None
-        return sg.column(actual[alias], table, quoted=True).sql(opener.dialect)
-
-    types = {alias: typed.schema[actual[alias]].copy(nullable=True) for alias in wanted}
-    for alias, (name, role) in wanted.items():
-        _check_type(name, types[alias], role, opened.place, typed.schema)
-    selections = {alias: column(alias) for alias in wanted}
-    for key, sql in conditions.items():
-        edits = {span: column(f"tested_{i}") for i, (its, span, _, _) in enumerate(mentions) if its == key}
-        selections[key], types[key] = f"({sql.edited(edits)})", dt.boolean
-    row_filter = selections.pop("where", None)
-
-    prefix = STEP_PREFIX if opener.target.sql.ALIASES_HIDE_COLUMNS else ""
-    schema = ibis.schema({prefix + alias: types[alias] for alias in selections})
-    table = pick(typed.table, source, {prefix + k: v for k, v in selections.items()}, row_filter, schema)
-    return table.rename({alias: prefix + alias for alias in selections}) if prefix else table
-
-
-def _mentioned(sql: UserSql, opened: Typed | Reader, opener: Opener) -> Iterator[tuple[Span, str, Role]]:
-    """Where a condition names a column, that column, and how a file's must be read for it."""
-    names, own_name = opened.names, getattr(opened, "name", None)
-    for column, span in sql.own_columns():
-        # R writes names like post.flair, which SQL reads as a table and a column.
-        dotted = column.table and find(".".join(p.name for p in column.parts), names, "column", opened.place)
-        qualifiers = (find(part.name, names, "column", opened.place) for part in column.parts[:-1][:2])
-        if not dotted and any(qualifiers) and not (len(column.parts) == 2 and column.table == own_name):
-            continue  # a field of a struct column
-        stored = column.name if column.this.quoted else opener.target.fold(column.name)
-        name = dotted or (stored if stored in names else resolve(column.name, names, "column", opened.place))
-        yield span, name, "label" if user_sql.is_compared_with_text(column) else "auto"
-
-
-def _fits(dtype: dt.DataType, role: Role) -> bool:
-    if role == "number":
-        return bool(dtype.is_numeric() or dtype.is_boolean())
-    if role in ("time", "number_or_time"):
-        return bool(dtype.is_timestamp() or dtype.is_date() or (role != "time" and dtype.is_numeric()))
-    return not (
-        dtype.is_nested() or dtype.is_json() or dtype.is_geospatial() or (dtype.is_binary() and role != "id")
+    columns = Columns(source, key, opener)
+    storage = getattr(columns.opened, "storage", Storage())
+    time, name = wanted.get("time", ("",))[0], source.partition or storage.partition or ""
+    is_other = bool(time and name) and name.lower() != time.lower()
+    partition: Wanted = {"partition": (name, "auto")} if is_other else {}
+    columns.prepare(wanted | dict(partition), conditions, warnings)
+    types, filters = columns.types(wanted | dict(partition)), []
+    if partition:
+        partitions.check_partition(name, types["partition"], key)
+        text = columns.text(name, "auto")
+        if condition := partitions.pruning(text, types["partition"], period, experiment.lookback, storage):
+            filters.append(condition)
+            warnings += (
+                [] if source.partition else partitions.assumption(storage, period, columns.opened.place, key)
+            )
+    is_filtered = any(
+        sql.mentions(storage.pruned_by) for alias, sql in conditions.items() if alias == "where"
     )
-
-
-def _check_type(name: str, dtype: dt.DataType, role: Role, place: str, schema: ibis.Schema) -> None:
-    if _fits(dtype, role):
-        return
-    needs = {
-        "number": "a metric needs numbers",
-        "time": "a time needs dates or timestamps",
-        "number_or_time": "a bucket needs numbers, dates or timestamps",
-    }
-    choices = [other for other, its_type in schema.items() if _fits(its_type, role)]
-    raise InputError(
-        f"column {quoted(name)} in {place} holds {'text' if dtype.is_string() else dtype}, but "
-        f"{needs.get(role, 'a label or an id needs plain values')}; cast it first"
-        + (f", or choose from {listed(choices)}" if choices else "")
-    )
+    if not is_filtered and not (period.start and {time.lower(), name.lower()} & storage.pruned_by):
+        warnings += partitions.whole_scan(storage, period, columns.opened.place)
+    return columns.selected(wanted, conditions, types, *filters)
 
 
 def _id_type(tables: Mapping[str, ir.Table], warnings: list[str]) -> dt.DataType | None:

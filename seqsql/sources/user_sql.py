@@ -1,4 +1,4 @@
-"""The SQL that users write in a spec: `where` conditions and `sql` sources.
+"""The SQL that users write in a spec: `where` conditions, `derive` expressions and `sql` sources.
 
 It reaches the engine as text. A round trip through a parser can change what a query means, so the syntax tree
 only says where things are, and an edit replaces just those characters.
@@ -7,7 +7,7 @@ only says where things are, and an edit replaces just those characters.
 import contextlib
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,12 +25,12 @@ MOST_NESTING = 100
 _OPENING = (TokenType.L_PAREN, TokenType.L_BRACKET, TokenType.L_BRACE)
 _CLOSING = (TokenType.R_PAREN, TokenType.R_BRACKET, TokenType.R_BRACE)
 _TYPED = re.compile(r"(?i)true|false|0|-?[1-9]\d{0,14}|\d{4}-\d\d-\d\d.*")
-_DATA_FILE = re.compile(r"(?i)/|\.(csv|tsv|parquet|json|jsonl|ndjson|xlsx)(\.gz|\.zst)?$")
+_NO_TABLE = re.compile(r"(?i)information_schema\.|/|\.(csv|tsv|parquet|json|jsonl|ndjson|xlsx)(\.gz|\.zst)?$")
 
 Span = tuple[int, int]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class UserSql:
     text: str
     tree: Any
@@ -60,6 +60,9 @@ class UserSql:
             if isinstance(node, sge.Column) and (span := _span(node.parts)):
                 yield node, span
 
+    def mentions(self, names: Collection[str]) -> bool:
+        return any(column.name.lower() in names for column, _ in self.own_columns())
+
     def spelling(self, column: str) -> sge.Identifier | None:
         """How a query writes the name of one of its result's columns, looking from the outside in."""
         for select in self.tree.find_all(sge.Select, bfs=True):
@@ -76,16 +79,28 @@ class UserSql:
             first = next((table.this or table).iter_expressions(), None)  # of a function's arguments
             yield from (node.name for node in first.find_all(sge.Literal)) if first else ()
 
-    def renamed(self, rename: Callable[[TableName], str], fold: Callable[[str], str]) -> "UserSql":
-        """With each table's name replaced by other SQL. All that stands around the name stays."""
+    def renamed(self, rename: Callable[[TableName], TableName], fold: Callable[[str], str]) -> "UserSql":
+        """With other names for its tables. All that stands around the name stays."""
         edits: dict[Span, str] = {}
         alias_follows_sample = sg.Dialect.get_or_raise(self.dialect).ALIAS_POST_TABLESAMPLE
-        for table in self.tree.find_all(sge.Table):
+        tables = list(self.tree.find_all(sge.Table))
+        for table in tables:
             written = ".".join(part.name for part in table.parts)
-            if not isinstance(table.this, sge.Identifier) or _is_step(table) or _DATA_FILE.search(written):
+            if not isinstance(table.this, sge.Identifier) or _is_step(table) or _NO_TABLE.search(written):
                 continue
-            start, end = self._span_of(table)
-            new = rename(TableName(*(p.name if p.quoted else fold(p.name) for p in reversed(table.parts))))
+            others = (other.alias_or_name.lower() for other in tables if other is not table)
+            if (
+                table.db
+                and table.parts[0].name.lower() in others
+                and table.find_ancestor(sge.Subquery, sge.Exists)
+            ):
+                continue  # On BigQuery, `FROM orders.items` in a subquery is an array of the outer row.
+            name = TableName(
+                *(part.name if part.quoted else fold(part.name) for part in reversed(table.parts))
+            )
+            if rename(name) == name:
+                continue
+            (start, end), new = self._span_of(table), rename(name).sql(self.dialect)
             # Columns may refer to the table by its old name. Engines disagree about where an alias goes
             # among these clauses, none of which applies to anything but a stored table of that name.
             clauses = ("alias", "when", "version", "changes", "pivots", *["sample"] * alias_follows_sample)
@@ -115,6 +130,17 @@ def condition(text: str, dialect: Any, place: str) -> UserSql:
     sql = _tidied(_parsed(text, dialect, place))
     if not isinstance(sql.tree, sge.Condition | sge.Paren) or isinstance(sql.tree, sge.Query):
         raise InputError(f"{place}: should be a SQL condition, such as country = 'US'")
+    return sql
+
+
+def expression(text: str, dialect: Any, place: str) -> UserSql:
+    sql = _tidied(_parsed(text, dialect, place))
+    if not isinstance(
+        sql.tree, sge.Condition | sge.Paren | sge.Subquery | sge.Dot | sge.AtTimeZone | sge.Window
+    ):
+        raise InputError(
+            f"{place}: should be one SQL expression, such as fee - cost, with brackets around a SELECT"
+        )
     return sql
 
 

@@ -33,6 +33,10 @@ class Source(FileOptions):
     """One SELECT, in the connection's dialect."""
     where: str | None = None
     """A SQL condition that rows must meet."""
+    derive: dict[Name, str] | None = None
+    """New columns, as SQL expressions. Each may use those before it."""
+    partition: Name | None = None
+    """A column to prune on besides the time: a date, a time, or yyyymmdd as text or a number."""
     columns: dict[Name, str] | None = None
     """Column names and types, which let `compile` and `dbt` work without a connection."""
 
@@ -40,6 +44,8 @@ class Source(FileOptions):
     def _one_origin(self) -> Self:
         if sum(origin is not None for origin in (self.table, self.file, self.sql)) != 1:
             refuse("needs exactly one of table, file and sql")
+        if self.partition and not getattr(self, "time", None):
+            refuse("needs a time column beside it", "partition")
         return self
 
 

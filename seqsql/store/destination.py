@@ -5,7 +5,7 @@ from collections.abc import Collection
 import ibis.expr.types as ir
 import pyarrow as pa
 
-from seqsql.engines.base import Engine
+from seqsql.engines.base import Engine, Found
 from seqsql.engines.replacement import Replacement
 from seqsql.engines.table_name import TableName
 from seqsql.errors import InputError
@@ -16,14 +16,11 @@ class Destination:
     def __init__(self, engine: Engine, name: TableName, columns: Collection[str], what: str) -> None:
         """Refuses an existing table that has other columns; `what` says what it should have been."""
         self.engine = engine
-        found = engine.find_table(name)
-        engine.check_writable(name, exists=found is not None)
+        found = engine.find_destination(name)
+        engine.check_writable(name, exists=isinstance(found, Found))
         self.existing: ir.Table | None = None
-        if found is None:
-            # A new table is named as it would be without quotes, so that it can be queried without them.
-            case = type(engine).fold
-            self.name = name._replace(name=case(name.name)) if engine.has_schema(name) else name.cased(case)
-            self._stored = {column: case(column) for column in columns}
+        if not isinstance(found, Found):
+            self.name, self._stored = found, {column: type(engine).fold(column) for column in columns}
             return
         self.name = found.name
         self._stored = {column.lower(): column for column in found.table.columns}

@@ -1,4 +1,10 @@
 WITH "sq_rows" AS (
+  -- Constants in this query. Periods are in seconds.
+  -- 1e+70: A larger value counts as infinite, since the bounds take fourth powers.
+  -- 1e-13: A variance below this share of its terms is rounding error, and becomes 0.
+  -- 1e-26: The same, squared, for a mean.
+  -- 4e-30: A variance below this share of the squared mean is beyond a float's precision.
+  -- -700.0: The lowest exponent: some engines fail where EXP underflows.
   /* The rows of the units table. Status 1 to 4 counts; a higher one is a reason to leave a row out. */
   SELECT
     CASE
@@ -96,7 +102,8 @@ WITH "sq_rows" AS (
     FROM "orders"
   ) AS "t1"
   WHERE
-    ("t1"."sq_time" >= CAST('2025-02-03 00:00:00' AS DateTime64(6))) OR isNull("t1"."sq_time")
+    (("t1"."sq_time" >= CAST('2025-02-03 00:00:00' AS DateTime64(6))) OR isNull("t1"."sq_time"))
+    AND isNotNull("t1"."sq_id")
 ), "sq_windows" AS (
   /* The period in which each value's events count. */
   SELECT
@@ -106,28 +113,32 @@ WITH "sq_rows" AS (
     "t0"."time" AS "time",
     "t0"."status" AS "status",
     "t0"."size" AS "size",
-    CASE WHEN "t0"."status" BETWEEN 1 AND 4 THEN "t0"."id" END AS "key",
     "t0"."time" AS "opens_0",
     addSeconds("t0"."time", 604800) AS "closes_0"
   FROM "sq_units" AS "t0"
 ), "sq_attributed" AS (
   SELECT
-    "t2"."arm" AS "arm",
-    "t2"."segment_0" AS "segment_0",
-    "t2"."id" AS "id",
-    "t2"."time" AS "time",
-    "t2"."status" AS "status",
-    "t2"."size" AS "size",
-    "t2"."key" AS "key",
-    "t2"."opens_0" AS "opens_0",
-    "t2"."closes_0" AS "closes_0",
-    "t3"."event_id" AS "event_id",
-    "t3"."event_local" AS "event_local",
-    "t3"."amount_0" AS "amount_0",
-    "t3"."amount_1" AS "amount_1"
-  FROM "sq_windows" AS "t2"
-  LEFT OUTER JOIN "sq_events" AS "t3"
-    ON "t2"."key" = "t3"."event_id"
+    "t4"."arm" AS "arm",
+    "t4"."segment_0" AS "segment_0",
+    "t4"."id" AS "id",
+    "t4"."time" AS "time",
+    "t4"."status" AS "status",
+    "t4"."size" AS "size",
+    "t4"."opens_0" AS "opens_0",
+    "t4"."closes_0" AS "closes_0",
+    "t2"."event_id" AS "event_id",
+    "t2"."event_local" AS "event_local",
+    "t2"."amount_0" AS "amount_0",
+    "t2"."amount_1" AS "amount_1"
+  FROM (
+    SELECT
+      *
+    FROM "sq_windows" AS "t0"
+    WHERE
+      "t0"."status" BETWEEN 1 AND 4
+  ) AS "t4"
+  LEFT OUTER JOIN "sq_events" AS "t2"
+    ON "t4"."id" = "t2"."event_id"
 ), "sq_unit_totals" AS (
   SELECT
     "t0"."arm" AS "arm",
@@ -524,8 +535,8 @@ WITH "sq_rows" AS (
       ((("t0"."total_n" / nullIf("t0"."split_total", 0)) - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64))) * (("t0"."total_n" / nullIf("t0"."split_total", 0)) - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64)))) / (CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64)) * (1 - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64))))
     ) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "split_distance"
   FROM "sq_split_totals" AS "t0"
-), "sq_pairs_and_control" AS (
-  /* Each arm beside control. */
+), "sq_pairs" AS (
+  /* Each arm beside control. The next step drops control's own rows. */
   SELECT
     "t0"."topic" AS "topic",
     "t0"."segment" AS "segment",
@@ -534,12 +545,12 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."total_n" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "n_control",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."cumulative_mean" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "mean_control",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."cumulative_variance" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "variance_control",
-    "t0"."total_n" AS "n_arm",
-    "t0"."cumulative_mean" AS "mean_arm",
-    "t0"."cumulative_variance" AS "variance_arm",
     CASE WHEN "t0"."comparisons" < 1.0 THEN 1.0 ELSE "t0"."comparisons" END AS "correction",
     CASE
       WHEN (
@@ -560,12 +571,6 @@ WITH "sq_rows" AS (
       ) * 2
     END AS "srm_p_value"
   FROM "sq_split_distances" AS "t0"
-), "sq_pairs" AS (
-  SELECT
-    *
-  FROM "sq_pairs_and_control" AS "t0"
-  WHERE
-    "t0"."arm_number" > 0
 ), "sq_effects" AS (
   SELECT
     "t0"."topic" AS "topic",
@@ -575,19 +580,21 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."n_arm" AS "n_arm",
-    "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
-    CASE WHEN ("t0"."n_control" >= 30) AND ("t0"."n_arm" >= 30) THEN "t0"."n_control" END AS "n0",
-    CASE WHEN ("t0"."n_control" >= 30) AND ("t0"."n_arm" >= 30) THEN "t0"."n_arm" END AS "n1",
-    CASE WHEN ("t0"."n_control" >= 30) AND ("t0"."n_arm" >= 30) THEN "t0"."n_control" + "t0"."n_arm" END AS "n_both",
-    "t0"."mean_arm" - "t0"."mean_control" AS "effect"
+    CASE WHEN ("t0"."n_control" >= 30) AND ("t0"."total_n" >= 30) THEN "t0"."n_control" END AS "n0",
+    CASE WHEN ("t0"."n_control" >= 30) AND ("t0"."total_n" >= 30) THEN "t0"."total_n" END AS "n1",
+    CASE WHEN ("t0"."n_control" >= 30) AND ("t0"."total_n" >= 30) THEN "t0"."n_control" + "t0"."total_n" END AS "n_both",
+    "t0"."cumulative_mean" - "t0"."mean_control" AS "effect"
   FROM "sq_pairs" AS "t0"
+  WHERE
+    "t0"."arm_number" > 0
 ), "sq_variances" AS (
   /* The bounds are effect +/- sqrt(effect_variance) * beta. */
   SELECT
@@ -598,12 +605,12 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."n_arm" AS "n_arm",
-    "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."n0" AS "n0",
@@ -611,9 +618,9 @@ WITH "sq_rows" AS (
     "t0"."n_both" AS "n_both",
     "t0"."effect" AS "effect",
     ("t0"."n0" + "t0"."n1") * CASE
-      WHEN (("t0"."variance_control" / ("t0"."n0" - 1)) + ("t0"."variance_arm" / ("t0"."n1" - 1))) < ((((("t0"."n0" * "t0"."variance_control") + ("t0"."n1" * "t0"."variance_arm")) / (("t0"."n0" + "t0"."n1") - 2)) * ("t0"."n0" + "t0"."n1")) / ("t0"."n0" * "t0"."n1"))
-      THEN (((("t0"."n0" * "t0"."variance_control") + ("t0"."n1" * "t0"."variance_arm")) / (("t0"."n0" + "t0"."n1") - 2)) * ("t0"."n0" + "t0"."n1")) / ("t0"."n0" * "t0"."n1")
-      ELSE ("t0"."variance_control" / ("t0"."n0" - 1)) + ("t0"."variance_arm" / ("t0"."n1" - 1))
+      WHEN (("t0"."variance_control" / ("t0"."n0" - 1)) + ("t0"."cumulative_variance" / ("t0"."n1" - 1))) < ((((("t0"."n0" * "t0"."variance_control") + ("t0"."n1" * "t0"."cumulative_variance")) / (("t0"."n0" + "t0"."n1") - 2)) * ("t0"."n0" + "t0"."n1")) / ("t0"."n0" * "t0"."n1"))
+      THEN (((("t0"."n0" * "t0"."variance_control") + ("t0"."n1" * "t0"."cumulative_variance")) / (("t0"."n0" + "t0"."n1") - 2)) * ("t0"."n0" + "t0"."n1")) / ("t0"."n0" * "t0"."n1")
+      ELSE ("t0"."variance_control" / ("t0"."n0" - 1)) + ("t0"."cumulative_variance" / ("t0"."n1" - 1))
     END AS "effect_variance",
     SQRT(
       (((("t0"."n_both" * 0.001) + 1) * 2) / ("t0"."n_both" * "t0"."n_both" * 0.001)) * LN(SQRT((
@@ -630,12 +637,12 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."n_arm" AS "n_arm",
-    "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."n0" AS "n0",
@@ -649,7 +656,7 @@ WITH "sq_rows" AS (
         ELSE (-("t0"."n_both") * "t0"."n_both" * 0.001 * (("t0"."effect" * "t0"."effect") / CASE WHEN "t0"."effect_variance" > 0 THEN "t0"."effect_variance" END)) / ((("t0"."n_both" * 0.001) + 1) * 2)
       END
     ) AS "crossing_level",
-    ("t0"."variance_control" > 0) AND ("t0"."variance_arm" > 0) AS "both_vary"
+    ("t0"."variance_control" > 0) AND ("t0"."cumulative_variance" > 0) AS "both_vary"
   FROM "sq_variances" AS "t0"
 ), "sq_lift_scale" AS (
   /* Fieller's bounds on the lift: the roots of a quadratic. */
@@ -661,12 +668,12 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."n_arm" AS "n_arm",
-    "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."n0" AS "n0",
@@ -675,9 +682,10 @@ WITH "sq_rows" AS (
     "t0"."radius" AS "radius",
     "t0"."crossing_level" AS "crossing_level",
     "t0"."both_vary" AS "both_vary",
-    (CASE WHEN "t0"."both_vary" THEN "t0"."radius" END * CASE WHEN "t0"."both_vary" THEN "t0"."radius" END) / nullIf((
-      "t0"."variance_control" / ("t0"."n0" - 1)
-    ) + ("t0"."variance_arm" / ("t0"."n1" - 1)), 0) AS "lift_scale"
+    (CASE WHEN "t0"."both_vary" THEN "t0"."radius" END * CASE WHEN "t0"."both_vary" THEN "t0"."radius" END) / nullIf(
+      ("t0"."variance_control" / ("t0"."n0" - 1)) + ("t0"."cumulative_variance" / ("t0"."n1" - 1)),
+      0
+    ) AS "lift_scale"
   FROM "sq_effect_bounds" AS "t0"
 ), "sq_lift_variances" AS (
   SELECT
@@ -688,12 +696,12 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."n_arm" AS "n_arm",
-    "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -701,7 +709,7 @@ WITH "sq_rows" AS (
     "t0"."crossing_level" AS "crossing_level",
     "t0"."both_vary" AS "both_vary",
     "t0"."lift_scale" * ("t0"."variance_control" / ("t0"."n0" - 1)) AS "v0",
-    "t0"."lift_scale" * ("t0"."variance_arm" / ("t0"."n1" - 1)) AS "v1"
+    "t0"."lift_scale" * ("t0"."cumulative_variance" / ("t0"."n1" - 1)) AS "v1"
   FROM "sq_lift_scale" AS "t0"
 ), "sq_lift_quadratic" AS (
   SELECT
@@ -712,12 +720,12 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."n_arm" AS "n_arm",
-    "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -730,9 +738,9 @@ WITH "sq_rows" AS (
     ("t0"."effect" * "t0"."mean_control") + "t0"."v0" AS "lift_b",
     SQRT(
       CASE
-        WHEN (("t0"."mean_control" * "t0"."mean_control" * "t0"."v1") + ((("t0"."mean_arm" * "t0"."mean_arm") - "t0"."v1") * "t0"."v0")) < 0.0
+        WHEN (("t0"."mean_control" * "t0"."mean_control" * "t0"."v1") + ((("t0"."cumulative_mean" * "t0"."cumulative_mean") - "t0"."v1") * "t0"."v0")) < 0.0
         THEN 0.0
-        ELSE ("t0"."mean_control" * "t0"."mean_control" * "t0"."v1") + ((("t0"."mean_arm" * "t0"."mean_arm") - "t0"."v1") * "t0"."v0")
+        ELSE ("t0"."mean_control" * "t0"."mean_control" * "t0"."v1") + ((("t0"."cumulative_mean" * "t0"."cumulative_mean") - "t0"."v1") * "t0"."v0")
       END
     ) AS "lift_root"
   FROM "sq_lift_variances" AS "t0"
@@ -745,12 +753,12 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."n_arm" AS "n_arm",
-    "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -783,12 +791,12 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."n_arm" AS "n_arm",
-    "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -809,12 +817,12 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."n_arm" AS "n_arm",
-    "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -835,12 +843,12 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."n_arm" AS "n_arm",
-    "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -869,12 +877,12 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."n_arm" AS "n_arm",
-    "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -898,12 +906,12 @@ WITH "sq_rows" AS (
     "t0"."segment_value" AS "segment_value",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."n_arm" AS "n_arm",
-    "t0"."mean_arm" AS "mean_arm",
-    "t0"."variance_arm" AS "variance_arm",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -931,9 +939,9 @@ SELECT
   "t0"."arm" AS "arm",
   'control' AS "control",
   CAST("t0"."n_control" AS Nullable(Int64)) AS "n_control",
-  CAST("t0"."n_arm" AS Nullable(Int64)) AS "n_arm",
+  CAST("t0"."total_n" AS Nullable(Int64)) AS "n_arm",
   "t0"."mean_control" AS "mean_control",
-  "t0"."mean_arm" AS "mean_arm",
+  "t0"."cumulative_mean" AS "mean_arm",
   "t0"."effect" AS "effect",
   "t0"."effect_lower" AS "effect_lower",
   "t0"."effect_upper" AS "effect_upper",
@@ -952,13 +960,13 @@ SELECT
   "t0"."first_decided" AS "first_decided",
   "t0"."srm_p_value" AS "srm_p_value",
   CASE
-    WHEN ("t0"."n_control" < 30) OR ("t0"."n_arm" < 30) THEN 'too few units'
+    WHEN ("t0"."n_control" < 30) OR ("t0"."total_n" < 30) THEN 'too few units'
     WHEN isNull("t0"."effect") THEN 'denominator is 0'
-    WHEN isNull("t0"."variance_control" + "t0"."variance_arm") THEN 'variance is missing'
-    WHEN isNull("t0"."effect_lower") OR (("t0"."variance_control" + "t0"."variance_arm") = 0)
+    WHEN isNull("t0"."variance_control" + "t0"."cumulative_variance") THEN 'variance is missing'
+    WHEN isNull("t0"."effect_lower") OR (("t0"."variance_control" + "t0"."cumulative_variance") = 0)
     THEN 'no variance'
     WHEN "t0"."mean_control" = 0 THEN 'control mean too close to 0'
-    WHEN ("t0"."variance_control" = 0) OR ("t0"."variance_arm" = 0) THEN 'no variance in one arm'
+    WHEN ("t0"."variance_control" = 0) OR ("t0"."cumulative_variance" = 0) THEN 'no variance in one arm'
     WHEN isNull("t0"."lift_upper") THEN 'control mean too close to 0'
     ELSE NULL
   END AS "note",

@@ -1,4 +1,10 @@
 WITH "sq_rows" AS (
+  -- Constants in this query. Periods are in seconds.
+  -- 1e+70: A larger value counts as infinite, since the bounds take fourth powers.
+  -- 1e-13: A variance below this share of its terms is rounding error, and becomes 0.
+  -- 1e-26: The same, squared, for a mean.
+  -- 4e-30: A variance below this share of the squared mean is beyond a float's precision.
+  -- -700.0: The lowest exponent: some engines fail where EXP underflows.
   /* The rows of the units table. Status 1 to 4 counts; a higher one is a reason to leave a row out. */
   SELECT
     CASE
@@ -79,22 +85,28 @@ WITH "sq_rows" AS (
     FROM "orders"
   ) AS "t1"
   WHERE
-    ("time" >= CAST('2025-02-03 00:00:00' AS TIMESTAMP)) OR ("time" IS NULL)
+    (("time" >= CAST('2025-02-03 00:00:00' AS TIMESTAMP)) OR ("time" IS NULL))
+    AND "id" IS NOT NULL
 ), "sq_windows" AS (
   /* The period in which each value's events count. */
   SELECT
     "arm", "segment_0", "id", "time", "status", "size",
-    CASE WHEN "status" BETWEEN 1 AND 4 THEN "id" END AS "key",
     "time" AS "opens_0",
     ("time" + TO_SECONDS(604800)) AS "closes_0"
   FROM "sq_units" AS "t0"
 ), "sq_attributed" AS (
   SELECT
-    "t2"."arm", "t2"."segment_0", "t2"."id", "t2"."time", "t2"."status", "t2"."size", "t2"."key",
-    "t2"."opens_0", "t2"."closes_0", "t3"."event_id", "t3"."event_local", "t3"."amount_0", "t3"."amount_1"
-  FROM "sq_windows" AS "t2"
-  LEFT OUTER JOIN "sq_events" AS "t3"
-    ON "t2"."key" = "t3"."event_id"
+    "t4"."arm", "t4"."segment_0", "t4"."id", "t4"."time", "t4"."status", "t4"."size", "t4"."opens_0",
+    "t4"."closes_0", "t2"."event_id", "t2"."event_local", "t2"."amount_0", "t2"."amount_1"
+  FROM (
+    SELECT
+      *
+    FROM "sq_windows" AS "t0"
+    WHERE
+      "status" BETWEEN 1 AND 4
+  ) AS "t4"
+  LEFT OUTER JOIN "sq_events" AS "t2"
+    ON "t4"."id" = "t2"."event_id"
 ), "sq_unit_totals" AS (
   SELECT
     "arm", "segment_0", "id", "time", "status", "size",
@@ -324,16 +336,14 @@ WITH "sq_rows" AS (
       ((("total_n" / NULLIF("split_total", 0)) - CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE)) * (("total_n" / NULLIF("split_total", 0)) - CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE))) / (CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE) * (1 - CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE)))
     ) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "split_distance"
   FROM "sq_split_totals" AS "t0"
-), "sq_pairs_and_control" AS (
-  /* Each arm beside control. */
+), "sq_pairs" AS (
+  /* Each arm beside control. The next step drops control's own rows. */
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance",
     MAX(CASE WHEN "arm_number" = 0 THEN "total_n" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "n_control",
     MAX(CASE WHEN "arm_number" = 0 THEN "cumulative_mean" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "mean_control",
     MAX(CASE WHEN "arm_number" = 0 THEN "cumulative_variance" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "variance_control",
-    "total_n" AS "n_arm",
-    "cumulative_mean" AS "mean_arm",
-    "cumulative_variance" AS "variance_arm",
     CASE WHEN "comparisons" < 1.0 THEN 1.0 ELSE "comparisons" END AS "correction",
     CASE
       WHEN (
@@ -354,31 +364,28 @@ WITH "sq_rows" AS (
       ) * 2
     END AS "srm_p_value"
   FROM "sq_split_distances" AS "t0"
-), "sq_pairs" AS (
-  SELECT
-    *
-  FROM "sq_pairs_and_control" AS "t0"
-  WHERE
-    "arm_number" > 0
 ), "sq_effects" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n_control",
-    "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction", "srm_p_value",
-    CASE WHEN ("n_control" >= 30) AND ("n_arm" >= 30) THEN "n_control" END AS "n0",
-    CASE WHEN ("n_control" >= 30) AND ("n_arm" >= 30) THEN "n_arm" END AS "n1",
-    CASE WHEN ("n_control" >= 30) AND ("n_arm" >= 30) THEN "n_control" + "n_arm" END AS "n_both",
-    "mean_arm" - "mean_control" AS "effect"
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
+    "srm_p_value",
+    CASE WHEN ("n_control" >= 30) AND ("total_n" >= 30) THEN "n_control" END AS "n0",
+    CASE WHEN ("n_control" >= 30) AND ("total_n" >= 30) THEN "total_n" END AS "n1",
+    CASE WHEN ("n_control" >= 30) AND ("total_n" >= 30) THEN "n_control" + "total_n" END AS "n_both",
+    "cumulative_mean" - "mean_control" AS "effect"
   FROM "sq_pairs" AS "t0"
+  WHERE
+    "arm_number" > 0
 ), "sq_variances" AS (
   /* The bounds are effect +/- sqrt(effect_variance) * beta. */
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n_control",
-    "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction", "srm_p_value",
-    "n0", "n1", "n_both", "effect",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
+    "srm_p_value", "n0", "n1", "n_both", "effect",
     ("n0" + "n1") * CASE
-      WHEN (("variance_control" / ("n0" - 1)) + ("variance_arm" / ("n1" - 1))) < ((((("n0" * "variance_control") + ("n1" * "variance_arm")) / (("n0" + "n1") - 2)) * ("n0" + "n1")) / ("n0" * "n1"))
-      THEN (((("n0" * "variance_control") + ("n1" * "variance_arm")) / (("n0" + "n1") - 2)) * ("n0" + "n1")) / ("n0" * "n1")
-      ELSE ("variance_control" / ("n0" - 1)) + ("variance_arm" / ("n1" - 1))
+      WHEN (("variance_control" / ("n0" - 1)) + ("cumulative_variance" / ("n1" - 1))) < ((((("n0" * "variance_control") + ("n1" * "cumulative_variance")) / (("n0" + "n1") - 2)) * ("n0" + "n1")) / ("n0" * "n1"))
+      THEN (((("n0" * "variance_control") + ("n1" * "cumulative_variance")) / (("n0" + "n1") - 2)) * ("n0" + "n1")) / ("n0" * "n1")
+      ELSE ("variance_control" / ("n0" - 1)) + ("cumulative_variance" / ("n1" - 1))
     END AS "effect_variance",
     SQRT(
       (((("n_both" * 0.001) + 1) * 2) / ("n_both" * "n_both" * 0.001)) * LN(SQRT(("n_both" * 0.001) + 1) / (0.05 / "correction"))
@@ -386,9 +393,9 @@ WITH "sq_rows" AS (
   FROM "sq_effects" AS "t0"
 ), "sq_effect_bounds" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n_control",
-    "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction", "srm_p_value",
-    "n0", "n1", "effect",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
+    "srm_p_value", "n0", "n1", "effect",
     SQRT(CASE WHEN "effect_variance" > 0 THEN "effect_variance" END) * "beta" AS "radius",
     SQRT(("n_both" * 0.001) + 1) * EXP(
       CASE
@@ -397,46 +404,46 @@ WITH "sq_rows" AS (
         ELSE (-("n_both") * "n_both" * 0.001 * (("effect" * "effect") / CASE WHEN "effect_variance" > 0 THEN "effect_variance" END)) / ((("n_both" * 0.001) + 1) * 2)
       END
     ) AS "crossing_level",
-    ("variance_control" > 0) AND ("variance_arm" > 0) AS "both_vary"
+    ("variance_control" > 0) AND ("cumulative_variance" > 0) AS "both_vary"
   FROM "sq_variances" AS "t0"
 ), "sq_lift_scale" AS (
   /* Fieller's bounds on the lift: the roots of a quadratic. */
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n_control",
-    "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction", "srm_p_value",
-    "n0", "n1", "effect", "radius", "crossing_level", "both_vary",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
+    "srm_p_value", "n0", "n1", "effect", "radius", "crossing_level", "both_vary",
     (CASE WHEN "both_vary" THEN "radius" END * CASE WHEN "both_vary" THEN "radius" END) / NULLIF((
       "variance_control" / ("n0" - 1)
-    ) + ("variance_arm" / ("n1" - 1)), 0) AS "lift_scale"
+    ) + ("cumulative_variance" / ("n1" - 1)), 0) AS "lift_scale"
   FROM "sq_effect_bounds" AS "t0"
 ), "sq_lift_variances" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n_control",
-    "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction", "srm_p_value",
-    "effect", "radius", "crossing_level", "both_vary",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
+    "srm_p_value", "effect", "radius", "crossing_level", "both_vary",
     "lift_scale" * ("variance_control" / ("n0" - 1)) AS "v0",
-    "lift_scale" * ("variance_arm" / ("n1" - 1)) AS "v1"
+    "lift_scale" * ("cumulative_variance" / ("n1" - 1)) AS "v1"
   FROM "sq_lift_scale" AS "t0"
 ), "sq_lift_quadratic" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n_control",
-    "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction", "srm_p_value",
-    "effect", "radius", "crossing_level", "both_vary",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
+    "srm_p_value", "effect", "radius", "crossing_level", "both_vary",
     CASE WHEN ("mean_control" * "mean_control") > "v0" THEN ("mean_control" * "mean_control") - "v0" END AS "lift_a",
     ("effect" * "mean_control") + "v0" AS "lift_b",
     SQRT(
       CASE
-        WHEN (("mean_control" * "mean_control" * "v1") + ((("mean_arm" * "mean_arm") - "v1") * "v0")) < 0.0
+        WHEN (("mean_control" * "mean_control" * "v1") + ((("cumulative_mean" * "cumulative_mean") - "v1") * "v0")) < 0.0
         THEN 0.0
-        ELSE ("mean_control" * "mean_control" * "v1") + ((("mean_arm" * "mean_arm") - "v1") * "v0")
+        ELSE ("mean_control" * "mean_control" * "v1") + ((("cumulative_mean" * "cumulative_mean") - "v1") * "v0")
       END
     ) AS "lift_root"
   FROM "sq_lift_variances" AS "t0"
 ), "sq_lift_roots" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n_control",
-    "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction", "srm_p_value",
-    "effect", "radius", "crossing_level",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
+    "srm_p_value", "effect", "radius", "crossing_level",
     (
       CASE WHEN "mean_control" < 0 THEN -1.0 ELSE 1.0 END * CASE WHEN "lift_a" > 0 THEN "lift_b" + CASE WHEN "lift_b" < 0 THEN -(
         "lift_root"
@@ -453,9 +460,9 @@ WITH "sq_rows" AS (
   FROM "sq_lift_quadratic" AS "t0"
 ), "sq_bounds" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n_control",
-    "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction", "srm_p_value",
-    "effect", "crossing_level",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
+    "srm_p_value", "effect", "crossing_level",
     "effect" - "radius" AS "effect_lower",
     "effect" + "radius" AS "effect_upper",
     "effect" / NULLIF(ABS("mean_control"), 0) AS "lift",
@@ -465,17 +472,18 @@ WITH "sq_rows" AS (
 ), "sq_segment_tests" AS (
   /* Benjamini-Hochberg across segments. */
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n_control",
-    "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction", "srm_p_value",
-    "effect", "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
+    "srm_p_value", "effect", "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower",
+    "lift_upper",
     CASE WHEN "segment" > 0 THEN "crossing_level" END AS "segment_p"
   FROM "sq_bounds" AS "t0"
 ), "sq_segment_ranks" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n_control",
-    "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction", "srm_p_value",
-    "effect", "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper",
-    "segment_p",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
+    "srm_p_value", "effect", "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower",
+    "lift_upper", "segment_p",
     ("segment_p" * COUNT("segment_p") OVER (PARTITION BY "topic", "bucket_number")) / NULLIF(
       COUNT("segment_p") OVER (PARTITION BY "topic", "bucket_number" ORDER BY "segment_p" ASC RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW),
       0
@@ -483,16 +491,16 @@ WITH "sq_rows" AS (
   FROM "sq_segment_tests" AS "t0"
 ), "sq_segment_correction" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n_control",
-    "mean_control", "variance_control", "n_arm", "mean_arm", "variance_arm", "correction", "srm_p_value",
-    "effect", "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper",
-    "segment_p",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
+    "srm_p_value", "effect", "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower",
+    "lift_upper", "segment_p",
     MIN("scaled_p") OVER (PARTITION BY "topic", "bucket_number" ORDER BY "segment_p" DESC ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) AS "segment_q"
   FROM "sq_segment_ranks" AS "t0"
 ), "sq_decisions" AS (
   SELECT
-    "topic", "segment", "segment_value", "arm", "bucket", "n_control", "mean_control", "variance_control",
-    "n_arm", "mean_arm", "variance_arm", "correction", "srm_p_value", "effect", "crossing_level",
+    "topic", "segment", "segment_value", "arm", "bucket", "total_n", "cumulative_mean", "cumulative_variance",
+    "n_control", "mean_control", "variance_control", "correction", "srm_p_value", "effect", "crossing_level",
     "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "segment_p", "segment_q",
     MIN(CASE WHEN ("effect_lower" > 0) OR ("effect_upper" < 0) THEN "bucket" END) OVER (
       PARTITION BY "topic", "segment", "segment_value", "arm_number"
@@ -508,9 +516,10 @@ SELECT
   "t0"."segment_value", "t0"."bucket", "t0"."arm",
   'control' AS "control",
   CAST("t0"."n_control" AS BIGINT) AS "n_control",
-  CAST("t0"."n_arm" AS BIGINT) AS "n_arm",
-  "t0"."mean_control", "t0"."mean_arm", "t0"."effect", "t0"."effect_lower", "t0"."effect_upper", "t0"."lift",
-  "t0"."lift_lower", "t0"."lift_upper",
+  CAST("t0"."total_n" AS BIGINT) AS "n_arm",
+  "t0"."mean_control",
+  "t0"."cumulative_mean" AS "mean_arm",
+  "t0"."effect", "t0"."effect_lower", "t0"."effect_upper", "t0"."lift", "t0"."lift_lower", "t0"."lift_upper",
   CASE
     WHEN ("t0"."correction" * "t0"."crossing_level") > 1.0 THEN 1.0
     ELSE "t0"."correction" * "t0"."crossing_level"
@@ -522,13 +531,13 @@ SELECT
   CASE WHEN "t0"."effect_lower" > 0 THEN 'better' WHEN "t0"."effect_upper" < 0 THEN 'worse' ELSE 'undecided' END AS "verdict",
   "t0"."first_decided", "t0"."srm_p_value",
   CASE
-    WHEN ("t0"."n_control" < 30) OR ("t0"."n_arm" < 30) THEN 'too few units'
+    WHEN ("t0"."n_control" < 30) OR ("t0"."total_n" < 30) THEN 'too few units'
     WHEN "t0"."effect" IS NULL THEN 'denominator is 0'
-    WHEN ("t0"."variance_control" + "t0"."variance_arm") IS NULL THEN 'variance is missing'
-    WHEN ("t0"."effect_lower" IS NULL) OR (("t0"."variance_control" + "t0"."variance_arm") = 0)
+    WHEN ("t0"."variance_control" + "t0"."cumulative_variance") IS NULL THEN 'variance is missing'
+    WHEN ("t0"."effect_lower" IS NULL) OR (("t0"."variance_control" + "t0"."cumulative_variance") = 0)
     THEN 'no variance'
     WHEN "t0"."mean_control" = 0 THEN 'control mean too close to 0'
-    WHEN ("t0"."variance_control" = 0) OR ("t0"."variance_arm" = 0) THEN 'no variance in one arm'
+    WHEN ("t0"."variance_control" = 0) OR ("t0"."cumulative_variance" = 0) THEN 'no variance in one arm'
     WHEN "t0"."lift_upper" IS NULL THEN 'control mean too close to 0'
     ELSE NULL
   END AS "note",

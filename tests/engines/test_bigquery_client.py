@@ -1,5 +1,6 @@
 """Google's real client against an emulator on loopback. The SQL itself is checked in the conformance suite."""
 
+import inspect
 import json
 import socket
 import subprocess
@@ -45,10 +46,8 @@ def ports():
 @pytest.fixture
 def requests(ports, monkeypatch):
     """Sends every client that Ibis makes to the emulator, and lists the bodies of its requests."""
-    import grpc
     from google.auth.credentials import AnonymousCredentials
     from google.cloud import bigquery, bigquery_storage_v1
-    from google.cloud.bigquery_storage_v1.services.big_query_read.transports import BigQueryReadGrpcTransport
 
     sent = []
 
@@ -58,20 +57,22 @@ def requests(ports, monkeypatch):
             self._http.trust_env = False  # no proxy
 
         def _call_api(self, *arguments, **options):
-            sent.append(options.get("data") or {})
+            sent.append((options.get("data") or {}) | {"path": options.get("path", "")})
             return super()._call_api(*arguments, **options)
 
-    reader = bigquery_storage_v1.BigQueryReadClient
-    channel = grpc.insecure_channel(f"127.0.0.1:{ports[1]}", options=[("grpc.enable_http_proxy", 0)])
+    monkeypatch.setattr("google.auth.default", lambda *a, **k: (AnonymousCredentials(), None))
     monkeypatch.setattr("pydata_google_auth.default", lambda *a, **k: (AnonymousCredentials(), None))
     monkeypatch.setattr(bigquery, "Client", Client)
-    # The emulator cannot serve a query's result through the Storage API, so rows come by REST.
-    monkeypatch.setattr(bigquery.table.RowIterator, "_should_use_bqstorage", lambda *_: False)
-    monkeypatch.setattr(
-        bigquery_storage_v1,
-        "BigQueryReadClient",
-        lambda **_: reader(transport=BigQueryReadGrpcTransport(channel=channel)),
-    )
+
+    # An account with only Job User and Data Viewer may not use the Storage Read API.
+    def may_use_storage(self, client, create_bqstorage_client):
+        assert not (client or create_bqstorage_client) or not any(
+            "/seqsql/engines/" in f.filename for f in inspect.stack(0)
+        )
+        return False
+
+    monkeypatch.setattr(bigquery.table.RowIterator, "_should_use_bqstorage", may_use_storage)
+    monkeypatch.setattr(bigquery_storage_v1, "BigQueryReadClient", lambda **_: object())
     return sent
 
 
@@ -141,3 +142,41 @@ def test_a_dry_run_prints_the_bytes_and_runs_nothing(con, requests, cli, tmp_pat
     jobs = [job for job in queries(requests) if job["query"] != "SELECT 1"]  # Ibis's own, which is free
     assert [(job["dryRun"], "sq_moments" in job["query"]) for job in jobs] == [(True, True)]
     assert con.list_tables() == ["units"]
+
+
+@pytest.mark.parametrize("table", ["Results", "shop.Results", "test-project.shop.Results"])
+def test_another_billing_project_writes_and_resumes_beside_the_data_without_changing_case(
+    con, requests, table
+):
+    experiment = spec(connection="bigquery://billing/test-project.shop", lookback="1d")
+    for as_of in ("2025-01-04", None):
+        result = seqsql.run(experiment, as_of=as_of, write=table, incremental=True)
+    assert result.warnings == []
+    paths = {body["path"] for body in requests}
+    assert not any(
+        spelling in path for path in paths for spelling in ("TEST-PROJECT", "SHOP", "RESULTS", "results")
+    )
+    assert {path.split("/")[2] for path in paths if "/datasets/" in path} == {"test-project"}
+    assert {path.split("/")[2] for path in paths if "/queries" in path} == {"billing"}
+    assert sorted(con.list_tables()) == ["Results", "Results_state", "units"]
+    assert_same(stored(con, "results"), result)
+
+
+def test_bare_names_in_sql_and_where_are_in_the_urls_dataset(con, requests):
+    units = spec()["units"] | {"where": "y < (select max(y) from units)"}
+    assert seqsql.run(spec(connection=URL, units=units)).counts["units"] == 80 - 11
+    job = queries(requests)[-1]
+    assert job["query"].count("`test-project`.`shop`.`units`") == 2
+    assert job["defaultDataset"] == {"projectId": "test-project", "datasetId": "shop"}
+
+
+def test_missing_credentials_fail_with_the_cure_and_open_no_browser(cli, tmp_path, monkeypatch):
+    require_module("google.cloud.bigquery")
+    for name in ("HOME", "CLOUDSDK_CONFIG"):
+        monkeypatch.setenv(name, str(tmp_path))
+    monkeypatch.delenv("GOOGLE_APPLICATION_CREDENTIALS", raising=False)
+    monkeypatch.setattr(
+        "pydata_google_auth.auth.get_user_credentials", lambda *a, **k: pytest.fail("a browser")
+    )
+    code, out, err = cli("selftest", "--connect", URL)
+    assert (code, out) == (1, "") and "gcloud auth application-default login" in err

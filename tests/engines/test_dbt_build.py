@@ -22,11 +22,11 @@ EXAMPLE = Path(__file__).parents[2] / "sql"
 CONTROL, OTHER = "it's {{ 1 + 1 }}", '{% raw %} "b" {# {{{ \\'
 
 
-def build(project):
+def build(project, *flags):
     """The status of each model and test, by name."""
     require_module("dbt.cli")
     command = [Path(sys.executable).with_name("dbt"), "build", "--profiles-dir", ".", "--no-version-check"]
-    done = subprocess.run(command, cwd=project, capture_output=True, text=True)
+    done = subprocess.run([*command, *flags], cwd=project, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
     results = json.loads((project / "target" / "run_results.json").read_text())["results"]
     return {result["unique_id"].split(".")[2]: result["status"] for result in results}

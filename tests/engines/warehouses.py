@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import tempfile
 from types import SimpleNamespace
 from unittest import mock
@@ -158,37 +159,73 @@ class ClickHouse(Warehouse):
 
 
 class BigQuerySql(Warehouse):
-    """Ibis's BigQuery backend, with Google's reference evaluator in place of the service."""
+    """Ibis's BigQuery backend, with Google's reference evaluator in place of the client."""
 
     dialect = "bigquery"
 
     def __init__(self):
-        from ibis.backends.bigquery import Backend
+        self.tables, self.sent = {}, []
+        self.stored = {}
+        """By name, what the API says of a table besides its columns, and what stands for it in SQL."""
+        self.con = self.connect("project", "shop")
 
+    def connect(self, project, dataset):
+        from google.api_core.exceptions import NotFound
+        from google.cloud import bigquery
+        from ibis.backends.bigquery.datatypes import BigQuerySchema
+
+        def fields(rows):
+            return BigQuerySchema.from_ibis(ibis.Schema.from_pyarrow(rows.schema))
+
+        def get_table(reference):
+            name = str(reference).rpartition(".")[2]
+            if name not in self.tables:
+                raise NotFound(name)
+            listed = self.tables[name].select([c for c in self.tables[name].column_names if c[0] != "_"])
+            table = bigquery.Table(f"project.shop.{name}", fields(listed))
+            table._properties |= self.stored.get(name, {})
+            return table
+
+        def query(sql, **_):
+            return SimpleNamespace(
+                schema=fields(self.evaluate(sql)),
+                result=list,
+                destination=SimpleNamespace(project="p", dataset_id="d"),
+            )
+
+        def query_and_wait(sql, **_):
+            return SimpleNamespace(to_arrow=lambda **_: self.evaluate(sql))
+
+        client = SimpleNamespace(
+            project=project,
+            default_query_job_config=None,
+            default_load_job_config=None,
+            get_table=get_table,
+            query=query,
+            query_and_wait=query_and_wait,
+        )
+        return ibis.bigquery.connect(client=client, storage_client=object(), dataset_id=dataset)
+
+    def evaluate(self, sql):
         from tests.engines.servers.googlesql import evaluate
 
-        self.tables = tables = {}
-        self.select = select = lambda sql: evaluate(sql, tables)
+        self.sent.append(sql)
+        # The evaluator has no datasets, and is given flat tables only.
+        sql = re.sub(
+            r"`[\w-]+`\.`\w+`\.`([\w*]+)`",
+            lambda name: self.stored.get(name[1], {}).get("sql", f"`{name[1]}`"),
+            sql,
+        )
+        return evaluate(sql, self.tables)
 
-        class Evaluated(Backend):
-            client = SimpleNamespace(default_query_job_config=None, default_load_job_config=None)
-
-            def table(self, name, database=None):
-                return ibis.table(ibis.Schema.from_pyarrow(tables[name].schema), name=name)
-
-            def _get_schema_using_query(self, query):
-                return ibis.Schema.from_pyarrow(pa.Table.from_pylist(select(query)).schema)
-
-            def to_pyarrow(self, expr):
-                sql = self.compiler.to_sqlglot(expr).sql(self.dialect, pretty=True)  # as Ibis sends it
-                return pa.Table.from_pylist(select(sql), expr.schema().to_pyarrow())
-
-        self.con = Evaluated()
+    def select(self, sql):
+        return self.evaluate(sql).to_pylist()
 
     def load(self, **tables):
         for name, table in tables.items():  # The evaluator's decimals have a wire format of their own.
             types = [(f.name, pa.float64() if pa.types.is_decimal(f.type) else f.type) for f in table.schema]
             self.tables[name] = table.cast(pa.schema(types))
+            self.stored.pop(name, None)
 
 
 @contextlib.contextmanager

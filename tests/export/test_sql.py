@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -49,13 +50,45 @@ def test_files_are_read_by_duckdb_and_stand_for_tables_elsewhere(tmp_path):
     assert 'FROM "MY_UNITS"' in seqsql.compile(from_file, dialect="snowflake")
 
 
-def test_timestamp_means_what_it_does_on_the_specs_engine():
+def test_timestamp_means_what_it_does_in_the_target_dialect():
     units = spec()["units"] | {"columns": {"arm": "STRING", "day": "TIMESTAMP", "y": "FLOAT64"}}
     converted = "DATETIME(`time`, 'Asia/Tokyo')"
     assert converted in seqsql.compile(
         spec(units=units, timezone="Asia/Tokyo", connection="bigquery://project/shop")
     )
-    assert converted not in seqsql.compile(spec(units=units, timezone="Asia/Tokyo"), dialect="bigquery")
+    for dialect, conversion in {
+        "bigquery": converted,
+        "spark": "Asia/Tokyo', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`time`)",
+    }.items():
+        assert conversion in seqsql.compile(spec(units=units, timezone="Asia/Tokyo"), dialect=dialect)
+    assert """TIMEZONE('Asia/Tokyo', "time")""" not in seqsql.compile(
+        spec(units=units, timezone="Asia/Tokyo"), dialect="postgres"
+    )
+
+
+def test_the_urls_dataset_is_named_in_sql_that_runs_without_it(monkeypatch):
+    monkeypatch.setenv("DATA", "data.shop")
+    units = DECLARED["units"] | {
+        "where": "arm in (select arm from arms) and y not in (select y from raw.odd)"
+    }
+    sql = seqsql.compile(spec(units=units, connection="bigquery://billing/${DATA}"))
+    read = {
+        table.sql("bigquery").partition(" ")[0]
+        for table in sqlglot.parse_one(sql, "bigquery").find_all(sge.Table)
+        if table.db
+    }
+    assert read == {"`data`.`shop`.`units`", "`data`.`shop`.`arms`", "`data`.`raw`.`odd`"}
+
+
+def test_every_step_computes_something_and_every_odd_constant_is_explained():
+    sql = (EXAMPLE / "compiled" / "bigquery.sql").read_text()
+    for step in sqlglot.parse_one(sql, "bigquery").ctes:
+        selected = [column.unalias() for column in step.this.unnest().selects]
+        works = any(not isinstance(column, sge.Column | sge.Star) for column in selected)
+        assert works or step.find(sge.Join) or step.alias == "sq_grid", step.alias  # which filters
+    week = "604800"
+    for constant in set(re.findall(r"\b\d+e[-+]\d+|\b\d{5,}", sql)) - {week}:
+        assert f"-- {constant}: " in sql
 
 
 def test_labels_with_line_breaks_and_comment_marks_survive_the_layout():

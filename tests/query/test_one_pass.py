@@ -4,8 +4,10 @@ import json
 
 import ibis.backends.duckdb
 import pytest
+import sqlglot
 
 import seqsql
+from seqsql.engines.base import Engine
 from tests.helpers import database
 from tests.worlds import DAY, METRICS, SPRING, World, tables, with_parts
 
@@ -98,4 +100,37 @@ def test_an_oversized_result_is_refused_before_it_is_fetched(fetched, options, m
             )
         )
         == 10_002
+    )
+
+
+def test_rows_without_an_id_meet_in_no_window_and_under_no_join_key(monkeypatch):
+    world = World(tables(1, 50), {"control": "a", "metrics": with_parts(["spent"])})
+    con, sent, fetch = database(**world.tables), [], Engine.fetch
+    for name in ("exposures", "orders"):
+        con.con.sql(
+            f"INSERT INTO {name} SELECT {name}.* REPLACE (NULL AS id, time + to_seconds(i) AS time) FROM {name}, range(50) t(i)"
+        )
+    monkeypatch.setattr(Engine, "fetch", lambda *call: sent.append(con.compile(call[1])) or fetch(*call))
+    counts = seqsql.run(world.full_spec, connection=con).counts
+    assert counts["events_without_id"] == {"orders": 50 * len(world.tables["orders"]) + 1}
+    assert counts["rows_without_id"] > 2500
+
+    def largest_group(sql, step, keys):
+        query = sqlglot.parse_one(sql, "duckdb")
+        steps = ", ".join(cte.sql("duckdb") for cte in query.ctes)
+        return con.con.sql(
+            f"WITH {steps} SELECT count(*) FROM {step} GROUP BY {keys} ORDER BY 1 DESC"
+        ).fetchall()[0][0]
+
+    join = next(
+        cte for cte in sqlglot.parse_one(sent[0], "duckdb").ctes if cte.alias == "sq_attributed"
+    ).find(sqlglot.exp.Join)
+    keys = ", ".join(
+        column.name for column in join.find_all(sqlglot.exp.Column) if column.name.startswith("event_")
+    )
+    assert largest_group(sent[0], "sq_events", keys) < 100
+    assert largest_group(sent[0], "sq_first_rows", "id") < 10
+    assert (
+        largest_group(seqsql.compile(world.full_spec, connection=con, moments=True), "sq_events", "event_id")
+        < 10
     )

@@ -13,8 +13,8 @@ from seqsql.text import quoted
 class Relations:
     """Called with a table's name, it gives a stand-in for the SQL, which `in_jinja` then replaces."""
 
-    def __init__(self, project: Project, model: str) -> None:
-        self._project, self._model = project, model
+    def __init__(self, project: Project, model: str, defaults: TableName) -> None:
+        self._project, self._model, self._defaults = project, model, defaults
         self._stand_in = f"seqsql{secrets.token_hex(8)}"
         self.calls: dict[TableName, str] = {}
         self.sources: dict[str, dict[str, Any]] = {}
@@ -48,6 +48,7 @@ class Relations:
         # In another schema, a table only shares the model's name: raw.orders is not the model orders.
         if nodes and table.schema and not table.catalog and project.builds_in(table.schema):
             return f"ref({nodes[0].stem!r})"
+        table = table.within(self._defaults)
         name = re.sub(r"\W", "_", "_".join(filter(None, (self._model, table.catalog, table.schema))))
         source = {"name": name, **({"database": table.catalog} if table.catalog else {})}
         source |= {"schema": table.schema or "{{ target.schema }}"}

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from seqsql.checks.sample_ratio import SRM_ALERT
+from seqsql.engines.table_name import TableName
 from seqsql.errors import InputError
 from seqsql.export.dbt.project import MARK, Project
 from seqsql.export.dbt.relations import Relations
@@ -15,6 +16,7 @@ from seqsql.export.sql import compiled, target_of
 from seqsql.moments import ALL, KEYS
 from seqsql.present.files import replacing
 from seqsql.result_columns import DESCRIPTIONS
+from seqsql.sources.declared import defaults_of, home_of
 from seqsql.spec.experiment import Experiment
 from seqsql.text import listed, quoted
 
@@ -81,7 +83,9 @@ def write_dbt(experiment: Experiment, folder: Path, dialect: str | None, connect
             f"the project has a model {model} already, in {quoted(others[0])}; rename the experiment"
         )
 
-    relations = Relations(project, model)
+    is_home = home_of(experiment, connection) == target
+    defaults = defaults_of(experiment, connection) if is_home else TableName("")
+    relations = Relations(project, model, defaults)
     sql, warnings = compiled(experiment, target, connection=connection, rename=relations)
     contents = {
         model_file: _MODEL.format(adapters=_ADAPTERS.get(target, [target]), sql=relations.in_jinja(sql)),

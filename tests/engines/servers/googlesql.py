@@ -29,6 +29,14 @@ def _cached(engine, path):
 wasmtime.Module.from_file = _cached
 
 KINDS = {"int64": "INT64", "double": "DOUBLE", "string": "STRING", "bool": "BOOL", "date32[day]": "DATE"}
+ARROW_TYPES = {
+    "INT64": pa.int64(),
+    "DOUBLE": pa.float64(),
+    "STRING": pa.string(),
+    "BOOL": pa.bool_(),
+    "DATE": pa.date32(),
+}
+ARROW_TYPES |= {"TIMESTAMP": pa.timestamp("us", "UTC"), "DATETIME": pa.timestamp("us")}
 FIELDS = {bool: "bool_value", int: "int64_value", float: "double_value", str: "string_value"}
 
 
@@ -72,7 +80,7 @@ def _decode(proto):
 
 
 def evaluate(sql, tables):
-    """Return the rows of `sql` as dicts. With every language feature on, it may accept more than BigQuery."""
+    """The rows of `sql`. With every language feature on, it may accept more than BigQuery."""
     language = z.LanguageOptions.maximum_features()
     language.product_mode = z.ProductMode.PRODUCT_EXTERNAL
     catalog = CatalogBuilder("c").with_builtin_functions(
@@ -92,5 +100,11 @@ def evaluate(sql, tables):
     response = ZetaSqlLocalService.get_instance().wasm_client.call_grpc_func(
         "ZetaSqlLocalService_EvaluateQuery", request, local_service_pb2.EvaluateQueryResponse
     )
-    names = [column.name for column in response.prepared.columns]
-    return [dict(zip(names, map(_decode, row.cell), strict=True)) for row in response.content.table_data.row]
+    schema = pa.schema(
+        (c.name, ARROW_TYPES[z.TypeKind(c.type.type_kind).name[5:]]) for c in response.prepared.columns
+    )
+    rows = [
+        dict(zip(schema.names, map(_decode, row.cell), strict=True))
+        for row in response.content.table_data.row
+    ]
+    return pa.Table.from_pylist(rows, schema)

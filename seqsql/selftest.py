@@ -1,0 +1,157 @@
+"""A small experiment, given as literals, on the user's own engine and on DuckDB."""
+
+import datetime as dt
+import math
+import random
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import ibis
+import pyarrow as pa
+
+from seqsql import job
+from seqsql.engines.base import Engine
+from seqsql.engines.connect import connect
+from seqsql.engines.dialect import Templated
+from seqsql.engines.secrets import redacted
+from seqsql.errors import InputError, SeqsqlError
+from seqsql.export.sql import NAMES, compiled
+from seqsql.metrics.aggregates import AGGREGATES
+from seqsql.moments import KEYS
+from seqsql.nodes import from_text
+from seqsql.spec.experiment import Experiment
+from seqsql.text import inert
+
+_SCORE = {"score": {"column": "score"}}
+_OF_EVENTS: dict[str, dict[str, Any]] = {
+    name: {"events": "orders", "aggregate": name} | ({"column": "amount"} if aggregate.needs_column else {})
+    for name, aggregate in AGGREGATES.items()
+}
+_METRICS = {name: metric | {"window": "2d"} for name, metric in _OF_EVENTS.items()}
+_METRICS |= {
+    f"{name} to date": _OF_EVENTS[name] for name, aggregate in AGGREGATES.items() if aggregate.can_grow
+}
+_METRICS |= {
+    "adjusted": _METRICS["sum"] | {"cuped": "2d", "cap": 60, "where": "amount > 1"},
+    "ratio": {"numerator": "sum", "denominator": "count"},
+    "it's a \\ column": {"column": "score", "better": "lower", "margin": "50%"},
+}
+
+
+class Check(NamedTuple):
+    keys: dict[str, Any]
+    tolerance: float = 1e-8
+
+
+# The clocks go forward in New York on Sunday 9 March 2025. Exposures have a zone, and orders have none.
+CHECKS = {
+    "every kind of metric": Check({"metrics": _METRICS, "segments": ["country"], "arms": {"a": 1, "b": 1}}),
+    "time zones": Check(
+        {"metrics": {"count": _METRICS["count"]}, "bucket": "hour", "timezone": "America/New_York"}
+    ),
+    "weeks": Check({"metrics": _SCORE, "bucket": "week", "timezone": "Asia/Kolkata"}),
+    # A spread of a billionth of the mean leaves seven digits.
+    "large means": Check({"metrics": {"large": {"column": "large"}}, "bucket": "month"}, 1e-4),
+}
+
+
+class Line(NamedTuple):
+    check: str
+    problem: str | None
+
+
+def selftest(connection: Any) -> Iterator[Line]:
+    with connect(None) as reference, connect(connection) as engine:
+        if not isinstance(engine.sql, Templated):
+            raise InputError(f"selftest covers {', '.join(NAMES)}; not {engine.name}")
+        for name, check in CHECKS.items():
+            expected = _through_python(_spec(check, reference), reference, None)
+            for way, rows in (("the Python finalizer", _through_python), ("pure SQL", _through_sql)):
+                try:
+                    problem = _difference(
+                        rows(_spec(check, engine), engine, expected.schema), expected, check
+                    )
+                except SeqsqlError as error:
+                    problem = redacted(str(error), engine.secrets)
+                yield Line(f"{name}, through {way}", problem)
+
+
+def _through_python(spec: Experiment, engine: Engine, schema: pa.Schema | None) -> pa.Table:
+    with job.opened(spec, None, engine.backend, None, False, False) as opened:
+        return opened.run().to_arrow()
+
+
+def _through_sql(spec: Experiment, engine: Engine, schema: pa.Schema | None) -> pa.Table:
+    sql = compiled(spec, None, connection=engine.backend).sql
+    return engine.fetch(from_text(sql, ibis.Schema.from_pyarrow(schema)))
+
+
+def _spec(check: Check, engine: Engine) -> Experiment:
+    units, orders = _rows()
+    return Experiment(
+        name="selftest",
+        units={"sql": _literals(units, engine), "id": "unit", "arm": "variant", "time": "seen"},
+        events={"orders": {"sql": _literals(orders, engine), "id": "unit", "time": "seen"}},
+        **{"control": "a", "min_units": 3, "rho2": 0.1, "alpha": 0.5} | check.keys,
+    )
+
+
+def _rows() -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    draw, units, orders = random.Random(1), [], []
+    for unit in range(30):
+        time = dt.datetime(2025, 3, draw.choice([8, 9, 10]), draw.choice([4, 6, 7, 19]), 30)
+        score = draw.randrange(16) / 4 + unit % 2
+        row = {
+            "unit": unit,
+            "variant": "ab"[unit % 2],
+            "country": draw.choice(["FR", "US", ""]),
+            "score": score,
+        }
+        for later in range(1 + (unit % 10 == 0)):
+            units.append(
+                row | {"large": 1e9 + score, "seen": time.replace(tzinfo=dt.UTC) + dt.timedelta(later)}
+            )
+        for hours in draw.sample([-30, -5, 0, 20, 43, 48, 60], 1 + unit % 3):
+            orders.append(
+                {"unit": unit, "seen": time + dt.timedelta(hours=hours), "amount": draw.randrange(200) / 4}
+            )
+    return units, orders
+
+
+def _literals(rows: list[dict[str, Any]], engine: Engine) -> str:
+    sql = engine.sql
+    assert isinstance(sql, Templated)
+
+    def literal(value: Any) -> str:
+        if isinstance(value, dt.datetime):
+            return sql.time_literal(value)
+        return f"CAST('{value}' AS {engine.COLUMN_TYPES[2]})" if isinstance(value, float) else repr(value)
+
+    return "\nUNION ALL ".join(
+        "SELECT " + ", ".join(f"{literal(value)} AS {name}" for name, value in row.items()) for row in rows
+    )
+
+
+def _difference(found: pa.Table, expected: pa.Table, check: Check) -> str | None:
+    theirs, ours = (
+        {tuple(str(row[key]) for key in KEYS[1:]): row for row in rows.to_pylist()}
+        for rows in (found, expected)
+    )
+    if len(found) != len(expected) or theirs.keys() != ours.keys():
+        odd = sorted(theirs.keys() ^ ours.keys())
+        return f"{len(found)} rows where DuckDB has {len(expected)}" + (
+            f"; only one has {_named(odd[0])}" if odd else ""
+        )
+    for key, row in ours.items():
+        for name, value in row.items():
+            got = theirs[key][name]
+            is_close = isinstance(value, float) and got is not None
+            if not (
+                math.isclose(got, value, rel_tol=check.tolerance, abs_tol=1e-12) if is_close else got == value
+            ):
+                return f"{name} is {got} where DuckDB has {value}, in {_named(key)}"
+    return None
+
+
+def _named(key: tuple[str, ...]) -> str:
+    return inert(" / ".join(key))

@@ -1,0 +1,177 @@
+"""The columns that a spec names, as one SELECT from a source: found, derived, and of checked types."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
+
+import ibis
+import ibis.expr.datatypes as dt
+import ibis.expr.types as ir
+import sqlglot as sg
+
+from seqsql.engines.base import Engine, Storage
+from seqsql.errors import InputError
+from seqsql.nodes import STEP_PREFIX, pick
+from seqsql.sources import user_sql
+from seqsql.sources.files import Reader, Role
+from seqsql.sources.user_sql import UserSql
+from seqsql.spec.sources import Source
+from seqsql.text import find, listed, quoted, resolve
+
+_SOURCE = STEP_PREFIX + "source"
+
+Wanted = Mapping[str, tuple[str, Role]]
+"""Columns by alias: the user's name for each, and what it is needed as."""
+Parser = Callable[[str, Any, str], UserSql]
+
+
+class Typed(NamedTuple):
+    """A table whose columns have their types already."""
+
+    table: ir.Table
+    schema: ibis.Schema
+    place: str
+    name: str = _SOURCE
+    """By which a subquery in `where` can refer to it."""
+    storage: Storage = Storage()
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.schema.names)
+
+
+class Opener(Protocol):
+    """Finds a source: in a connection, or from what the spec declares."""
+
+    dialect: Any
+    """The sqlglot dialect that the query is written in."""
+    target: type[Engine]
+
+    def sql(self, parse: Parser, text: str, place: str) -> UserSql:
+        """The user's SQL, in that dialect."""
+
+    def open(self, source: Source, key: str) -> Typed | Reader: ...
+
+    def parse(self, reader: Reader, columns: Wanted, warnings: list[str]) -> tuple[Typed, dict[str, str]]:
+        """A file's columns as a table, and their names in it by alias."""
+
+    def derived_types(self, columns: "Columns", wanted: Wanted) -> Mapping[str, dt.DataType]: ...
+
+
+class Columns:
+    """A derived column stands for its expression wherever it is used, so that partitions are still pruned."""
+
+    def __init__(self, source: Source, key: str, opener: Opener) -> None:
+        self.source, self.key, self._opener = source, key, opener
+        self.opened = opener.open(source, key)
+        self._derived = {
+            name: opener.sql(user_sql.expression, text, f"{key}.derive.{name}")
+            for name, text in (source.derive or {}).items()
+        }
+        self._read: dict[tuple[str, Role], str] = {}
+        """The source's own columns that are used, and their names in `typed`."""
+
+    def prepare(self, wanted: Wanted, conditions: Mapping[str, UserSql], warnings: list[str]) -> None:
+        """A file's columns are parsed for what they are needed as, so all must be known first."""
+        self._table_name = ""
+        self._texts(wanted, conditions)
+        if isinstance(self.opened, Typed):
+            self.typed = self.opened
+        else:
+            needed = {f"read_{i}": use for i, use in enumerate(self._read)}
+            self.typed, actual = self._opener.parse(self.opened, needed, warnings)
+            self._read = {use: actual[alias] for alias, use in needed.items()}
+        self._table_name = self.typed.name if self.typed.name.isidentifier() else _SOURCE
+
+    def types(self, wanted: Wanted) -> dict[str, dt.DataType]:
+        derived = {
+            alias: use for alias, use in wanted.items() if self._derivation(use[0], len(self._derived))
+        }
+        types = dict(self._opener.derived_types(self, derived)) if derived else {}
+        for alias, (name, role) in wanted.items():
+            if alias not in derived:
+                name = resolve(name, self.opened.names, "column", self.opened.place)
+                types[alias] = self.typed.schema[self._read[name, role]]
+            _check_type(name, types[alias], role, self.opened.place, self.typed.schema)
+        return {alias: types[alias].copy(nullable=True) for alias in wanted}
+
+    def selected(
+        self, wanted: Wanted, conditions: Mapping[str, UserSql], types: Mapping[str, Any], *filters: str
+    ) -> ir.Table:
+        """The wanted columns under their aliases. The condition `where` filters; others become columns."""
+        selections = self._texts(wanted, conditions)
+        row_filter = " AND ".join([*filters, selections.pop("where")] if "where" in selections else filters)
+        prefix = STEP_PREFIX if self._opener.target.sql.ALIASES_HIDE_COLUMNS else ""
+        schema = ibis.schema({prefix + alias: types.get(alias, dt.boolean) for alias in selections})
+        renamed = {prefix + alias: sql for alias, sql in selections.items()}
+        table = pick(self.typed.table, self._table_name, renamed, row_filter or None, schema)
+        return table.rename({alias: prefix + alias for alias in selections}) if prefix else table
+
+    def text(self, name: str, role: Role, visible: int | None = None) -> str:
+        """A column as SQL. It may be one of the first `visible` derived ones."""
+        visible = len(self._derived) if visible is None else visible
+        if derived := self._derivation(name, visible):
+            return self._within(self._derived[derived], list(self._derived).index(derived))
+        names = [*self.opened.names, *list(self._derived)[:visible]]
+        name = resolve(name, names, "column", self.opened.place)
+        stored = self._read.setdefault((name, role), name)
+        # On BigQuery, a table's name by itself is the whole row.
+        table = self._table_name if stored.lower() == self._table_name.lower() else None
+        return sg.column(stored, table, quoted=True).sql(self._opener.dialect)
+
+    def _texts(self, wanted: Wanted, conditions: Mapping[str, UserSql]) -> dict[str, str]:
+        texts = {alias: self.text(*use) for alias, use in wanted.items()}
+        return texts | {alias: self._within(sql, len(self._derived)) for alias, sql in conditions.items()}
+
+    def _derivation(self, name: str, visible: int) -> str | None:
+        return find(name, list(self._derived)[:visible], "column", f"{self.key}.derive")
+
+    def _within(self, sql: UserSql, visible: int) -> str:
+        names = list(dict.fromkeys([*list(self._derived)[:visible], *self.opened.names]))
+        known = {name.casefold() for name in names}
+        edits = {}
+        for column, span in sql.own_columns():
+            parts = [part.name for part in column.parts]
+            name = column.name if column.this.quoted else self._opener.target.fold(column.name)
+            name = name if name in names else column.name
+            if ".".join(parts).casefold() in known and column.table:  # R writes names like post.flair.
+                name = ".".join(parts)
+            elif known & {part.casefold() for part in parts[:-1][:2]} and parts[:-1] != [self._own_name]:
+                continue  # a field of a struct column
+            elif self.source.columns and sql in self._derived.values() and name.casefold() not in known:
+                continue  # Only the expression's own type need be declared.
+            edits[span] = self.text(
+                name, "label" if user_sql.is_compared_with_text(column) else "auto", visible
+            )
+        return f"({sql.edited(edits)})"
+
+    @property
+    def _own_name(self) -> str | None:
+        return self.opened.name if isinstance(self.opened, Typed) else None
+
+
+def _fits(dtype: dt.DataType, role: Role) -> bool:
+    if role == "number":
+        return bool(dtype.is_numeric() or dtype.is_boolean())
+    if role == "auto":
+        return True
+    if role in ("time", "number_or_time"):
+        return bool(dtype.is_timestamp() or dtype.is_date() or (role != "time" and dtype.is_numeric()))
+    return not (
+        dtype.is_nested() or dtype.is_json() or dtype.is_geospatial() or (dtype.is_binary() and role != "id")
+    )
+
+
+def _check_type(name: str, dtype: dt.DataType, role: Role, place: str, schema: ibis.Schema) -> None:
+    if _fits(dtype, role):
+        return
+    needs = {
+        "number": "a metric needs numbers",
+        "time": "a time needs dates or timestamps",
+        "number_or_time": "a bucket needs numbers, dates or timestamps",
+    }
+    choices = [other for other, its_type in schema.items() if _fits(its_type, role)]
+    raise InputError(
+        f"column {quoted(name)} in {place} holds {'text' if dtype.is_string() else dtype}, but "
+        f"{needs.get(role, 'a label or an id needs plain values')}; cast it first"
+        + (f", or choose from {listed(choices)}" if choices else "")
+    )

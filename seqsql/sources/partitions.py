@@ -1,0 +1,78 @@
+"""Reading only the partitions that can hold rows of a period."""
+
+import datetime as dt
+from typing import NamedTuple
+
+import ibis.expr.datatypes as types
+
+from seqsql.engines.base import Storage
+from seqsql.errors import InputError
+from seqsql.text import quoted
+
+LARGE = 10 * 2**30
+"""Bytes."""
+_DAY = dt.timedelta(days=1)
+
+
+class Period(NamedTuple):
+    """The times of the rows that are needed: instants, or None for an open end."""
+
+    start: dt.datetime | None = None
+    end: dt.datetime | None = None
+
+
+def pruning(
+    column: str, dtype: types.DataType, period: Period, lookback: dt.timedelta, storage: Storage
+) -> str | None:
+    """A condition on `column`, which stays bare beside constants so that any engine can prune on it.
+
+    A day's slack covers partitions in another time zone, and the lookback those that go by arrival.
+    """
+    days = {}
+    if period.start:
+        first = period.start.astimezone(dt.UTC).date() - _DAY
+        days[">="] = {"MONTH": first.replace(day=1), "YEAR": first.replace(day=1, month=1)}.get(
+            storage.grain, first
+        )
+    if period.end:
+        days["<"] = (period.end.astimezone(dt.UTC) + lookback).date() + 2 * _DAY
+    if not days:
+        return None
+    written = "'%Y-%m-%d'" if dtype.is_temporal() else "'%Y%m%d'" if dtype.is_string() else "%Y%m%d"
+    in_range = " AND ".join(f"{column} {test} {day:{written}}" for test, day in days.items())
+    # What is no day, such as intraday_20260301, cannot be judged and is read.
+    no_day = f" OR {column} NOT LIKE '20______'" if dtype.is_string() else ""
+    no_day += f" OR {column} NOT BETWEEN 20000101 AND 20991231" if dtype.is_numeric() else ""
+    return f"({in_range}{no_day} OR {column} IS NULL)"
+
+
+def check_partition(name: str, dtype: types.DataType, key: str) -> None:
+    if not (dtype.is_date() or dtype.is_timestamp() or dtype.is_string() or dtype.is_numeric()):
+        raise InputError(
+            f"{key}.partition: column {quoted(name)} holds {dtype}, not dates, times or yyyymmdd"
+        )
+
+
+def assumption(storage: Storage, period: Period, place: str, key: str) -> list[str]:
+    """A table can be partitioned by a column that has nothing to do with its rows' times."""
+    if storage.partition == "_TABLE_SUFFIX" or (storage.partition == "_PARTITIONTIME" and not period.end):
+        return []
+    return [
+        f"Rows of {place} were chosen by its partition column {quoted(storage.partition)} too. If that is at "
+        f"most a day before a row's time, and at most the lookback after it, confirm it as {key}.partition. "
+        "If not, rows are missing: set that key to the time column."
+    ]
+
+
+def whole_scan(storage: Storage, period: Period, place: str) -> list[str]:
+    if storage.size < LARGE and storage.partition != "_TABLE_SUFFIX":
+        return []
+    size = f" ({storage.size / 2**30:,.0f} GiB)" if storage.size >= LARGE else ""
+    cure = (
+        "Partition it by its time column."
+        if period.start
+        else "Set start, so that older partitions are skipped."
+    )
+    if not period.start and not storage.partition:
+        cure = "Partition it by its time column, and set start."
+    return [f"The columns used of {place}{size} are read from its beginning on every run. {cure}"]
