@@ -110,9 +110,9 @@ def compile(
     """
     experiment = load(spec, settings)
     horizon = as_of_instant(experiment, as_of)
-    sql, cautions = compiled(experiment, dialect, moments=moments, as_of=horizon, connection=connection)
-    for caution in cautions:
-        warnings.warn(caution, stacklevel=2)
+    sql, notes = compiled(experiment, dialect, moments=moments, as_of=horizon, connection=connection)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
     return sql
 
 

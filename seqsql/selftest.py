@@ -83,7 +83,8 @@ def _through_python(spec: Experiment, engine: Engine, schema: pa.Schema | None) 
 
 def _through_sql(spec: Experiment, engine: Engine, schema: pa.Schema | None) -> pa.Table:
     sql = compiled(spec, None, connection=engine.backend).sql
-    return engine.fetch(from_text(sql, ibis.Schema.from_pyarrow(schema)))
+    rows = from_text(sql, ibis.Schema.from_pyarrow(schema))
+    return engine.fetch(rows.filter(rows.arm.notnull()))  # PostgreSQL needs the alias that this brings.
 
 
 def _spec(check: Check, engine: Engine) -> Experiment:

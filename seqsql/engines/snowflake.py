@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, ClassVar
-from urllib.parse import parse_qsl, unquote
+from urllib.parse import parse_qsl, unquote, unquote_plus
 
 import ibis
 import ibis.expr.operations as ops
@@ -49,17 +49,25 @@ class Snowflake(Engine):
 
     @classmethod
     def open(cls, location: Location) -> ibis.BaseBackend:
-        parts, options = location.parts, dict[str, Any]()
-        if parts.username:  # Ibis decodes only the password.
-            options["user"] = unquote(parts.username)
-        if key := dict(parse_qsl(parts.query)).get("private_key_file"):
+        """Ibis would leave the user name encoded, and take the parameter `host` for the account."""
+        parts = location.parts
+        database, _, schema = parts.path[1:].partition("/")
+        given = {"user": unquote(parts.username or ""), "password": unquote_plus(parts.password or "")}
+        given |= {"account": parts.hostname or "", "database": database, "schema": schema}
+        options: dict[str, Any] = {
+            key: value for key, value in {**given, "port": parts.port}.items() if value
+        }
+        options |= dict(parse_qsl(parts.query))
+        if "host" in options and "account" not in options:
+            options["account"] = options.pop("host")
+        if key := options.get("private_key_file"):
             options["private_key_file"] = str(location.folder / Path(key).expanduser())
             if not os.path.isfile(options["private_key_file"]):
                 raise InputError(
                     "the connection's private_key_file is not a file; give the path of a PEM key"
                 )
         # Otherwise Ibis creates a database of helper functions in the account.
-        return ibis.connect(location.url, create_object_udfs=False, **options)
+        return ibis.snowflake.connect(**options | {"create_object_udfs": False})
 
     @classmethod
     @contextlib.contextmanager

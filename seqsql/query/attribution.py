@@ -106,10 +106,9 @@ def _totals(
         counts = _inside(rows, k, events, timeline, values)
         if value.grows:
             counts &= rows.event_bucket <= rows.step
-        time, opens = rows[events.times[value.events]], rows[f"opens_{_same_period(k, values)}"]
-        totals[f"value_{k}"] = value.aggregate.total(
-            UnitEvents(when(counts, rows[events.amounts[k]]), time, opens)
-        )
+        amount, opens = when(counts, rows[events.amounts[k]]), rows[f"opens_{_same_period(k, values)}"]
+        time = when(amount.notnull(), rows[events.times[value.events]])
+        totals[f"value_{k}"] = value.aggregate.total(UnitEvents(amount, time, timeline.local(time), opens))
     return totals
 
 

@@ -101,14 +101,14 @@ def _moments(units: ir.Table, timeline: Timeline, metric: ResolvedMetric) -> dic
         moments[name] = dialect.variance(u) if left == right else dialect.covariance(u, v)
 
     for role, counted in zip("yx", metric.values, strict=False) if timeline.next_since else ():
-        if counted.events:
-            k = timeline.values.index(counted.count)
+        for what, count in counted.counts.items():
+            k = timeline.values.index(count)
             used = units[f"value_{k}"]
             if "entering" in units.columns:
                 used = ibis.ifelse(
                     units.entering, used, used - units[f"previous_{k}"] if counted.grows else 0
                 )
-            moments[f"{role}_events"] = used.sum().cast("int64")
+            moments[f"{role}_{what}"] = used.sum().cast("int64")
 
     if metric.grows:
         previous = _values(units, timeline, metric, "previous")

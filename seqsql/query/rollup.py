@@ -22,7 +22,7 @@ class Topic(NamedTuple):
     """None for a metric's moments. Otherwise the row is a count, in `n`, for the whole population."""
 
 
-USED_EVENTS = ("y_events", "x_events")
+USED_EVENTS = ("y_events", "x_events", "y_matches", "x_matches")
 """Tallies of the events behind a metric's two values, by the bucket in which they enter it."""
 
 STATUS = Topic(None, "status")

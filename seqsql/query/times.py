@@ -37,7 +37,7 @@ class Timeline:
     def values(self) -> list[UnitValue]:
         """The experiment's, and then those that count their events."""
         own = self.experiment.values
-        counts = [value.count for value in own if value.events and self.next_since]
+        counts = [count for value in own for count in value.counts.values() if self.next_since]
         return list(dict.fromkeys([*own, *counts]))
 
     @property

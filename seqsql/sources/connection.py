@@ -13,14 +13,14 @@ from seqsql.engines import engine_class
 from seqsql.engines.base import Engine
 from seqsql.engines.connect import connect
 from seqsql.errors import InputError
-from seqsql.spec.experiment import Experiment, sources_of
+from seqsql.spec.experiment import Experiment
 from seqsql.spec.sources import Source
 
 
 @contextlib.contextmanager
 def connect_for(experiment: Experiment, connection: Any = None, *, writing: bool = False) -> Iterator[Engine]:
     """`connection` replaces the spec's own."""
-    sources, folder = sources_of(experiment), Path()
+    sources, folder = experiment.sources, Path()
     own = backend_of(sources)
     if connection is None and (not own or writing or _any_by_name(sources)):
         connection, folder = experiment.connection, experiment._folder

@@ -25,7 +25,7 @@ from seqsql.sources.connection import backend_of, connect_for
 from seqsql.sources.files import Reader
 from seqsql.sources.live import LiveOpener
 from seqsql.sources.user_sql import UserSql
-from seqsql.spec.experiment import Experiment, sources_of
+from seqsql.spec.experiment import Experiment
 from seqsql.spec.sources import Source
 from seqsql.text import find, quoted
 
@@ -35,9 +35,9 @@ Rename = Callable[[TableName], TableName]
 def home_of(experiment: Experiment, connection: Any = None) -> str | None:
     """The engine that the spec was written for, if it says."""
     if connection is None:
-        connection = backend_of(sources_of(experiment)) or experiment.connection
+        connection = backend_of(experiment.sources) or experiment.connection
     if connection is None:
-        return "duckdb" if any(source.file for source in sources_of(experiment)) else None
+        return "duckdb" if any(source.file for source in experiment.sources) else None
     if not isinstance(connection, str | Path):
         return str(getattr(connection, "name", "duckdb"))
     name = backend_name(str(connection))
@@ -49,7 +49,7 @@ def home_of(experiment: Experiment, connection: Any = None) -> str | None:
 def defaults_of(experiment: Experiment, connection: Any = None) -> TableName:
     """The schema and catalog that the SQL must name, since it will run without the connection."""
     engine = engine_class(home_of(experiment, connection) or "")
-    return engine.defaults(connection or backend_of(sources_of(experiment)) or experiment.connection)
+    return engine.defaults(connection or backend_of(experiment.sources) or experiment.connection)
 
 
 class DeclaredOpener(contextlib.ExitStack):
@@ -133,7 +133,7 @@ class DeclaredOpener(contextlib.ExitStack):
 
     def _check_stands_for_a_table(self, source: Source, key: str) -> None:
         name = _table_name(source).name
-        others = (other for other in sources_of(self.experiment) if other.file)
+        others = (other for other in self.experiment.sources if other.file)
         files = {other.file for other in others if _table_name(other).name.lower() == name.lower()}
         if len(files) > 1 or not name or re.search(r"[*?\[$]", name):
             raise InputError(

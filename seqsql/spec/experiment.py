@@ -84,23 +84,31 @@ class Experiment(Settings):
             refuse(f"{ALL} is reserved for the whole population", "segments")
         return self
 
+    @property
+    def used_events(self) -> list[str]:
+        return list(dict.fromkeys(metric.events for metric in self.metrics.values() if metric.events))
+
+    @property
+    def sources(self) -> list[Source]:
+        return [self.units, *(self.events[name] for name in self.used_events)]
+
+    def instant(self, time: dt.datetime) -> dt.datetime:
+        return instant(time, self.timezone)
+
+    def local(self, instant: dt.datetime) -> dt.datetime:
+        return resolved(self).local(instant)
+
 
 def resolved(spec: Experiment) -> ResolvedExperiment:
     units = UnitColumns(*(getattr(spec.units, key) for key in UnitColumns._fields))
     metrics = tuple(resolved_metric(name, spec.metrics, spec.events) for name in spec.metrics)
-    start, end = (time and instant(time, spec.timezone) for time in (spec.start, spec.end))
+    start, end = (time and spec.instant(time) for time in (spec.start, spec.end))
     same = {
         key: getattr(spec, key) for key in ("name", "segments", "max_segment_values", "bucket", "timezone")
     }
     return ResolvedExperiment(
         units=units, metrics=metrics, start=start, end=end, rules=rules_of(spec), **same
     )
-
-
-def sources_of(spec: Experiment) -> list[Source]:
-    """The units, and the event tables that a metric uses."""
-    used = dict.fromkeys(metric.events for metric in spec.metrics.values() if metric.events)
-    return [spec.units, *(spec.events[name] for name in used)]
 
 
 class _AsOf(Request):
@@ -114,4 +122,4 @@ def as_of_instant(experiment: Experiment, as_of: str | dt.date | None) -> dt.dat
     time = _AsOf.of(as_of=as_of).as_of
     if not experiment.units.time:
         raise InputError("as_of needs a time column in the units")
-    return instant(time, experiment.timezone)
+    return experiment.instant(time)

@@ -30,7 +30,7 @@ class Metric(Record):
     """A column of the units, an aggregate of events, or a ratio of two other metrics."""
 
     column: Name | None = None
-    """A column of the units; with `events`, the column to sum."""
+    """A column of the units; with `events`, the column to aggregate."""
     missing: Literal["drop", "zero"] | None = None
     """A NULL column value leaves the unit out of this metric (`drop`, the default) or counts as 0."""
     events: Name | None = None

@@ -3,7 +3,7 @@
 import datetime as dt
 import zoneinfo
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from seqsql.metrics.aggregates import AGGREGATES, Aggregate
@@ -30,9 +30,11 @@ class UnitValue:
         return bool(self.events) and not self.window and not self.before
 
     @property
-    def count(self) -> "UnitValue":
-        """The number of events that this value is made of."""
-        return UnitValue(None, self.events, AGGREGATES["count"], self.where, self.window, self.before)
+    def counts(self) -> dict[str, "UnitValue"]:
+        """The numbers of the table's events in the same period, and of those that meet the condition."""
+        events = UnitValue(None, self.events, AGGREGATES["count"], None, self.window, self.before)
+        matches = {"matches": replace(events, where=self.where)} if self.where else {}
+        return {"events": events, **matches} if self.events else {}
 
 
 @dataclass(frozen=True)

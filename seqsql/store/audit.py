@@ -11,7 +11,7 @@ from seqsql.moments import ALL
 from seqsql.query.fetch import summed
 from seqsql.query.rollup import USED_EVENTS
 from seqsql.query.units import UNIT_TALLIES
-from seqsql.store.changes import Change, are_few, gains, shortfalls, totals
+from seqsql.store.changes import Gap, are_few, are_most, gains, shortfalls, totals
 from seqsql.store.state_table import as_rows, tallied
 from seqsql.text import counted, listed
 
@@ -21,6 +21,10 @@ SEEN = ("seen_units", *USED_EVENTS)
 """Counts by bucket, which the next run compares its own with."""
 SETTLING, SETTLED = "events_settling", "events_settled"
 """Events just before the next run's first bucket, and the same as that run finds them."""
+
+
+_EVENTS_OF_A_UNIT = 50
+"""How many a deleted unit may take along."""
 
 
 class Discrepancy(NamedTuple):
@@ -44,13 +48,17 @@ def settling(tallies: pa.Table, next_since: dt.datetime) -> pa.Table:
 
 
 def missing_rows(before: pa.Table, now: pa.Table) -> Discrepancy | None:
-    by_kind = defaultdict(list)
+    by_kind: dict[tuple[str, str, str], list[Gap]] = defaultdict(list)
     counts = (
         totals(rows.filter(TALLY.isin(SEEN)), "tally", "metric", "experiment", "bucket")
         for rows in (before, now)
     )
     for (tally, metric, _), change in shortfalls(*counts).items():
         by_kind["unit" if tally == "seen_units" else "event", metric, tally].append(change)
+    # Rows also stop meeting a metric's condition when they are updated, as an order is by a refund.
+    by_kind = {
+        kind: gaps for kind, gaps in by_kind.items() if not kind[2].endswith("_matches") or are_most(gaps)
+    }
     lost = {kind: rows for kind, changes in by_kind.items() if (rows := _rows(changes))}
     if not lost:
         return None
@@ -59,7 +67,8 @@ def missing_rows(before: pa.Table, now: pa.Table) -> Discrepancy | None:
     metrics = sorted({metric for _, metric, _ in lost if metric})
     said = f"Rows are missing: at least {amounts} than an earlier run saw in the same buckets"
     said += f" of {listed(metrics)}." if metrics else "."
-    if all(map(are_few, by_kind.values())):
+    excused = {"unit": 0, "event": _EVENTS_OF_A_UNIT * most.get("unit", 0)}
+    if all(are_few(gaps, excused[kind[0]]) for kind, gaps in by_kind.items()):
         return Discrepancy(
             False, f"{said} Those buckets are not final yet, and the next run will look again."
         )
@@ -71,13 +80,14 @@ def missing_rows(before: pa.Table, now: pa.Table) -> Discrepancy | None:
 
 
 def changed_exposures(before: pa.Table, now: pa.Table) -> Discrepancy | None:
-    """In final buckets. Only additions can be large: old rows may expire, and the state outlives them."""
+    """In final buckets. Only a net gain can be large: old rows may expire, and the state outlives them."""
     old, new = (totals(rows.filter(IS_UNIT), "experiment", "bucket", "arm") for rows in (before, now))
     added, removed = list(gains(old, new).values()), list(gains(new, old).values())
     if not (rows := max(_rows(added), _rows(removed))):
         return None
     said = f"The exposures from before the lookback have changed by {counted(rows, 'unit')}"
-    if not are_few(added):
+    net = gains(*(totals(table.filter(IS_UNIT), "experiment") for table in (before, now)))
+    if not are_few(net.values()):
         return Discrepancy(True, said)
     cure = "Metrics with a window may not reflect that; run once with --full-refresh."
     return Discrepancy(False, f"{said} since they were stored. {cure}")
@@ -97,5 +107,5 @@ def late_events(before: pa.Table, now: pa.Table) -> Discrepancy | None:
     return Discrepancy(False, f"{said}, and may be missing from earlier buckets. {cure}")
 
 
-def _rows(changes: list[Change]) -> int:
+def _rows(changes: list[Gap]) -> int:
     return sum(change.rows for change in changes)

@@ -11,22 +11,25 @@ from seqsql.query.fetch import summed
 Counts = dict[tuple[Any, ...], int]
 
 
-class Change(NamedTuple):
+class Gap(NamedTuple):
     rows: int
     of: int
 
 
-def are_few(changes: Collection[Change]) -> bool:
-    """As when some users ask for their data to be deleted. The changes are of one kind, by experiment."""
-    rows, of = sum(change.rows for change in changes), sum(change.of for change in changes)
-    return rows <= max(3, of / 2) and all(change.rows <= 10 + 0.02 * change.of for change in changes)
+def are_few(gaps: Collection[Gap], excused: int = 0) -> bool:
+    """As when some users ask for their data to be deleted. The gaps are of one kind, by experiment."""
+    return not are_most(gaps) and all(gap.rows <= excused + 10 + 0.02 * gap.of for gap in gaps)
+
+
+def are_most(gaps: Collection[Gap]) -> bool:
+    return sum(gap.rows for gap in gaps) > max(3, sum(gap.of for gap in gaps) / 2)
 
 
 def totals(rows: pa.Table, *keys: str) -> Counts:
     return {tuple(row[key] for key in keys): round(row["n"] or 0) for row in summed(rows, *keys).to_pylist()}
 
 
-def shortfalls(before: Counts, now: Counts) -> dict[tuple[Any, ...], Change]:
+def shortfalls(before: Counts, now: Counts) -> dict[tuple[Any, ...], Gap]:
     """For counts whose key ends in a bucket: the rows that each series now lacks, of those that it had.
 
     Running totals are compared, since an exposure that arrives late can move its unit to an earlier bucket.
@@ -37,13 +40,13 @@ def shortfalls(before: Counts, now: Counts) -> dict[tuple[Any, ...], Change]:
         then[series] += before.get(key, 0)
         missing[series] += before.get(key, 0) - now.get(key, 0)
         most[series] = max(most[series], missing[series])
-    return {series: Change(most[series], rows) for series, rows in then.items()}
+    return {series: Gap(most[series], rows) for series, rows in then.items()}
 
 
-def gains(before: Counts, now: Counts) -> dict[Any, Change]:
+def gains(before: Counts, now: Counts) -> dict[Any, Gap]:
     """What was added under any key, summed by the first part of the key."""
     added, then = Counter[Any](), Counter[Any]()
     for key in before.keys() | now.keys():
         added[key[0]] += max(now.get(key, 0) - before.get(key, 0), 0)
         then[key[0]] += before.get(key, 0)
-    return {name: Change(rows, then[name]) for name, rows in added.items()}
+    return {name: Gap(rows, then[name]) for name, rows in added.items()}

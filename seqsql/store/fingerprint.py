@@ -3,6 +3,7 @@
 import datetime as dt
 import hashlib
 import json
+from collections.abc import Collection
 from typing import Any
 
 import ibis
@@ -10,11 +11,14 @@ import ibis.expr.types as ir
 
 from seqsql.metrics.aggregates import Aggregate
 from seqsql.sources.live import expanded_path, is_in_process
-from seqsql.spec.experiment import Experiment, resolved, sources_of
+from seqsql.spec.experiment import Experiment, resolved
 
 
-def fingerprint(experiment: Experiment) -> str:
-    """Of all that moments depend on. Alpha and the like only affect the finalizer, which always runs anew."""
+def fingerprint(experiment: Experiment, *, of_counts: Collection[str] | None = None) -> str:
+    """Of all that moments depend on. Alpha and the like only affect the finalizer, which always runs anew.
+
+    `of_counts` leaves only what the row counts of these metrics depend on.
+    """
 
     def plain(value: Any) -> Any:
         if isinstance(value, Aggregate):
@@ -27,13 +31,13 @@ def fingerprint(experiment: Experiment) -> str:
         """Keys that a later release adds are unset in today's specs, and leave their fingerprints alone."""
         return {key: value for key, value in values.items() if value is not None and value is not False}
 
-    content = {
+    content: dict[str, Any] = {
         "sources": [
             stated(
                 dict(source)
                 | {"columns": None, "file": source.file and expanded_path(source.file, experiment._folder)}
             )
-            for source in sources_of(experiment)
+            for source in experiment.sources
         ],
         "metrics": {
             metric.name: [metric.estimator.name, *(stated(vars(value)) for value in metric.values)]
@@ -45,4 +49,6 @@ def fingerprint(experiment: Experiment) -> str:
             for key in ("control", "segments", "bucket", "timezone", "start", "end")
         },
     }
+    if of_counts is not None:
+        content |= {"segments": None, "metrics": [content["metrics"][name] for name in of_counts]}
     return hashlib.sha256(json.dumps(content, sort_keys=True, default=plain).encode()).hexdigest()[:32]

@@ -49,6 +49,9 @@ class State:
         # An `as_of` in the future has not seen the data that is still to come.
         self._now = min(filter(None, (timeline.as_of, timeline.now)))
         self._warnings: list[str] = []
+        self._counted_by = {
+            name: fingerprint(spec, of_counts=[name] if name else []) for name in (None, *spec.metrics)
+        }
         self._stored = ROWS.empty_table() if full_refresh else self._resumed()
         self._complete = self._time_of(_HEADER) or _NEVER
         self.timeline = timeline
@@ -68,7 +71,20 @@ class State:
         reasons = {0: "No earlier incremental run was found", 1: "The spec has changed since the last run"}
         reason = reasons.get(len(fingerprints), "Two runs stored their moments at the same time")
         self._warnings.append(f"{reason}, so everything was rebuilt.")
-        return ROWS.empty_table()
+        # Counts that the edit cannot have changed still show whether this is a bad night.
+        same = pa.array(
+            [
+                self._counted_by.get(row["metric"]) == row["segment"]
+                for row in stored.select(["metric", "segment"]).to_pylist()
+            ],
+            pa.bool_(),
+        )
+        counts = stored.filter(same).filter(TALLY.isin(SEEN))
+        return (
+            pa.concat_tables([counts, stored.filter(TALLY == _LAST_LOOK)])
+            if len(counts) and len(fingerprints) == 1
+            else ROWS.empty_table()
+        )
 
     def must_rebuild(self, fresh: Fetched) -> bool:
         """Whether `fresh` shows that final buckets lack much. If so, `timeline` now reads everything."""
@@ -112,7 +128,10 @@ class State:
         """The time up to which data counts as complete, and what the next run should compare with."""
         stored, last_look = self._stored, self._time_of(_LAST_LOOK)
         seen, comparable = audit.seen(moments, tallies, self._now), ~self._is_final & self._has_happened
-        missing = audit.missing_rows(stored.filter(comparable), seen.filter(comparable))
+        digests = pa.array([self._counted_by[name] for name in seen["metric"].to_pylist()], pa.string())
+        seen = seen.set_column(ROWS.get_field_index("segment"), "segment", digests)
+        is_gone = pc.field("experiment").isin(_texts(_experiments(stored.filter(TALLY == _GONE))))
+        missing = audit.missing_rows(stored.filter(comparable & ~is_gone), seen.filter(comparable))
         self._warnings += [missing.warning] if missing else []
         if missing and missing.is_large:
             return [
@@ -126,7 +145,7 @@ class State:
             has_final = self._time_of(_HEADER) == self._complete
             complete = min(last_look if last_look and has_final else self._complete, self._now)
         marks = [_timed(_HEADER, complete), _timed(_LAST_LOOK, self._now), stored.filter(TALLY == _GONE)]
-        marks.append(self._joined(seen, TALLY.isin(SEEN), self._is_final))
+        marks.append(self._joined(seen, TALLY.isin(SEEN), self._is_final | is_gone))
         if next_since := self.timeline.next_since:
             marks.append(audit.settling(tallies, next_since))
             marks += (
@@ -145,7 +164,7 @@ class State:
         return [change for change in found if change]
 
     def _set_aside_gone(self, tallies: pa.Table) -> list[str]:
-        """Experiments of which the last run had units that this one should have met. Their names stay."""
+        """Experiments of which the last run had units that this one should have met. Only counts stay."""
         units, stored, present = self._experiment.units, self._stored, _experiments(tallies)
         expected = IS_UNIT & self._has_happened
         gone = _experiments(stored.filter(expected if units.id else expected & ~self._is_old)) - present
@@ -156,7 +175,7 @@ class State:
                 f"No longer in the log: {listed(sorted(gone))}. Its rows in the table stay as they are."
             )
         absent = gone | (_experiments(stored.filter(TALLY == _GONE)) - present)
-        is_dropped = pc.field("experiment").isin(_texts(gone)) | TALLY.isin([_GONE])
+        is_dropped = (pc.field("experiment").isin(_texts(gone)) & ~TALLY.isin(SEEN)) | TALLY.isin([_GONE])
         names = tallied(pa.table({"experiment": _texts(absent)}), _GONE, self._now)
         self._stored = pa.concat_tables([stored.filter(~is_dropped), names])
         return sorted(gone)

@@ -114,9 +114,16 @@ def test_a_dbt_project_with_ephemeral_parents(cli, tmp_path):
 
     command = [Path(sys.executable).with_name("dbt"), "compile", "--profiles-dir", ".", "--no-version-check"]
     assert (
-        "MAX_GROUPING_TOKENS" in subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
+        "MAX_GROUPING_TOKENS"
+        in subprocess.run(
+            [*command, "--sqlparse", '{"MAX_GROUPING_TOKENS": "10000"}'],
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+        ).stdout
     )
     (limit,) = re.findall(r"--sqlparse '(.*)'", (EXAMPLE.parent / "docs" / "dbt.md").read_text())
-    assert build(tmp_path, "--sqlparse", limit)["signup_results"] == "success"
+    for flags in ([], ["--sqlparse", limit]):
+        assert build(tmp_path, *flags)["signup_results"] == "success"
     with duckdb.connect(tmp_path / "shop.duckdb") as con:
         check(con.table("signup_results").to_arrow_table().to_pylist(), "net_revenue", 9)

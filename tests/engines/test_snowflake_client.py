@@ -12,6 +12,20 @@ import pytest
 
 from tests.engines.conftest import require_module
 
+# The client runs in a process of its own, which conftest's guard does not reach.
+ON_LOOPBACK_ONLY = """
+import os, sys
+
+def guard(event, arguments):
+    if event == "socket.getaddrinfo" and arguments[0] not in ("127.0.0.1", "localhost"):
+        print("a test tried to reach", arguments[0], file=sys.stderr, flush=True)
+        os._exit(9)
+
+sys.addaudithook(guard)
+from seqsql.cli.main import main
+main()
+"""
+
 
 @pytest.fixture
 def sign_in(tmp_path):
@@ -53,7 +67,7 @@ def sign_in(tmp_path):
             "HOME": str(tmp_path),
             "no_proxy": "127.0.0.1",
         }
-        command = [sys.executable, "-m", "seqsql", "run", tmp_path / "s.yml", "--format", "csv"]
+        command = [sys.executable, "-c", ON_LOOPBACK_ONLY, "run", tmp_path / "s.yml", "--format", "csv"]
         done = subprocess.run(
             command,
             env=os.environ | given,

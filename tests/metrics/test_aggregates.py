@@ -11,7 +11,7 @@ from tests.helpers import database, spec_for
 
 
 class Largest(Aggregate):
-    name, needs_column, can_grow = "largest", True, True
+    name, needs_column = "largest", True
 
     def total(self, events):
         return events.amount.max()

@@ -211,6 +211,51 @@ def test_a_rare_kind_of_event_that_is_missing_for_two_nights(shop):
     assert_same(shop.night(rare), shop.run(rare))
 
 
+def test_an_experiment_that_returns_on_a_bad_night_is_not_final(shop):
+    shop.night(spec(), days=10)
+    shop.night(spec(), exposures="test <> 'two'")
+    assert said(shop.night(spec(), orders="id % 3 <> 1 OR time >= '2025-01-08'"), "Do not trust")
+    assert_same(shop.night(spec()), shop.run(spec()))
+
+
+def test_an_edit_on_a_bad_night_is_not_final(shop):
+    shop.night(spec(), days=10)
+    edited = spec(segments=["is_new"], metrics={"bought": BOUGHT, "spent": SPENT | {"window": "2d"}})
+    assert said(shop.night(edited, orders="time >= '2025-01-08'"), "Do not trust")
+    assert_same(shop.night(edited), shop.run(edited))
+
+
+def test_an_edit_that_leaves_fewer_rows_is_no_bad_night(shop):
+    shop.night(spec())
+    for edit in (
+        {"start": "2025-01-04"},
+        {"start": "2025-01-04", "metrics": {"spent": SPENT | {"window": "1d"}}},
+    ):
+        assert not said(shop.night(spec(**edit)), "Rows are missing")
+        assert shop.days_behind() == 0
+
+
+def test_refunds_and_a_deleted_heavy_user_do_not_stall(shop):
+    paid = spec(metrics={"paid": BOUGHT | {"where": "amount > 0"}})
+    shop.sql("INSERT INTO all_orders SELECT o.* FROM all_orders o, range(30) WHERE id = 900")
+    shop.night(paid)
+    shop.sql("UPDATE all_orders SET amount = 0 WHERE id % 4 = 1 AND time > '2025-01-08 23:00'")
+    for _ in range(2):
+        assert not said(shop.night(paid, exposures="id <> 900", orders="id <> 900"), "Do not trust")
+    assert shop.days_behind() == 0
+
+
+def test_old_exposures_that_expire_leave_the_history_alone(shop):
+    shop.sql(
+        "INSERT INTO all_exposures SELECT * REPLACE (time + INTERVAL 1 DAY AS time) FROM all_exposures WHERE id < 120"
+    )
+    shop.night(spec(), days=10)
+    expected = shop.run(spec()).to_arrow()
+    result = shop.night(spec(), days=0, exposures="time >= '2025-01-02'")
+    assert said(result, "have changed by") and not said(result, "rebuilt")
+    assert_same(result, expected)
+
+
 LOSSES = [
     {"orders": "false"},
     {"orders": "id % 4 > 0"},

@@ -9,8 +9,9 @@ class UnitEvents(NamedTuple):
     """The rows of one unit's events, or of those in one bucket if its value grows."""
 
     amount: Column
-    """The metric's `column` as a float, or 1 without one. NULL where the event does not count."""
+    """The metric's `column` as a float, or 1 without one. Like the times, NULL where it does not count."""
     time: Column
+    local_time: Column
     opens: Column
     """The start of the period in which events count, comparable with `time`."""
 
@@ -18,15 +19,17 @@ class UnitEvents(NamedTuple):
 class Aggregate:
     name: str
     needs_column = False
-    can_grow = False
-    """Whether it works without a window, which takes `so_far`."""
+
+    @property
+    def can_grow(self) -> bool:
+        return type(self).so_far is not Aggregate.so_far
 
     def total(self, events: UnitEvents) -> Column:
         """A reduction of the events to one float."""
         raise NotImplementedError
 
     def so_far(self, totals: Column) -> Column:
-        """A reduction of several buckets' totals to that of all their events."""
+        """Reduces buckets' totals to that of all their events. Without it, a window is needed."""
         raise NotImplementedError
 
     def value(self, total: Column) -> Column:

@@ -3,7 +3,7 @@ from seqsql.stats.ops import Column
 
 
 class Sum(Aggregate):
-    name, needs_column, can_grow = "sum", True, True
+    name, needs_column = "sum", True
 
     def total(self, events: UnitEvents) -> Column:
         return events.amount.sum()

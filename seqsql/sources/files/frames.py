@@ -21,7 +21,7 @@ Take = Callable[[Sequence[int]], list[Any]]  # from positions to Arrow arrays
 _drained: dict[int, pa.Table] = {}
 
 
-class Frame(RawTable):
+class InMemory(RawTable):
     place = "the table"
 
     def __init__(self, con: duckdb.DuckDBPyConnection, frame: Any, *, again: bool) -> None:

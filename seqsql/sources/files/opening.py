@@ -9,7 +9,7 @@ from seqsql import inputs
 from seqsql.errors import InputError
 from seqsql.sources.files.decoding import decoded, explaining_damage, start, unpacked
 from seqsql.sources.files.delimited import Delimited
-from seqsql.sources.files.frames import Frame
+from seqsql.sources.files.frames import InMemory
 from seqsql.sources.files.json_records import JsonRecords, json_layout
 from seqsql.sources.files.options import ReadOptions
 from seqsql.sources.files.parquet import Layouts, Parquet
@@ -52,16 +52,16 @@ def open_file(
         with explaining_damage(inert(path)):
             files = expand(path, scratch)
         inputs.reading(file for _, file in files)
-        raws = []
+        raw_tables = []
         for place, file in files:
             try:
                 with explaining_damage(place):
-                    raw = open_one(place, unpacked(place, file, scratch), thorough)
+                    raw_table = open_one(place, unpacked(place, file, scratch), thorough)
             except duckdb.Error as error:
                 raise InputError(f"cannot read {place}: {cause(error)}") from None
-            raw.portable = raw.portable and raw.file == file and file.parent != scratch
-            raws.append(raw)
-        return raws
+            raw_table.portable = raw_table.portable and raw_table.file == file and file.parent != scratch
+            raw_tables.append(raw_table)
+        return raw_tables
 
     return Reader(con, inert(path), load, options, thorough=thorough)
 
@@ -70,5 +70,5 @@ def open_frame(
     con: duckdb.DuckDBPyConnection, frame: object, options: ReadOptions, *, thorough: bool
 ) -> Reader:
     """Open a pandas or Polars frame, or anything that gives an Arrow stream."""
-    raw = Frame(con, frame, again=thorough)
-    return Reader(con, raw.place, lambda _: [raw], options, thorough=thorough)
+    raw_table = InMemory(con, frame, again=thorough)
+    return Reader(con, raw_table.place, lambda _: [raw_table], options, thorough=thorough)

@@ -32,11 +32,11 @@ class Reader:
     ) -> None:
         self.place = place
         self._con, self._load, self._options, self._thorough = con, load, options, thorough
-        self._raws = load(thorough)
-        self.names = list(self._raws[0].names)
+        self._raw_tables = load(thorough)
+        self.names = list(self._raw_tables[0].names)
         # With the names of all files, the message about a missing column can name the file that lacks it.
         known = {name.casefold() for name in self.names}
-        for name in (name for raw in self._raws[1:] for name in raw.names):
+        for name in (name for raw_table in self._raw_tables[1:] for name in raw_table.names):
             if name.casefold() not in known:
                 known.add(name.casefold())
                 self.names.append(name)
@@ -51,12 +51,12 @@ class Reader:
             if self._thorough:
                 raise InputError(f"cannot read {self.place}: {cause(error)}") from error
         # A look at a whole column ran into a flaw of the file beyond its first rows.
-        self._raws, self._thorough = self._load(True), True
+        self._raw_tables, self._thorough = self._load(True), True
         return self.select(columns)
 
     def _select(self, columns: Mapping[str, tuple[str, Role]]) -> Selection:
         names = list(dict.fromkeys(name for name, _ in columns.values()))
-        table = Table(self._con, self.place, self._raws, names)
+        table = Table(self._con, self.place, self._raw_tables, names)
         named = dict(zip(names, table.columns, strict=True))
         guesses = {
             (name, role): roles.guess(named[name], role, self._options)
@@ -77,7 +77,7 @@ class Reader:
         }
         items = [f"{parsings[key].strict(key[0])} AS {identifier(alias)}" for alias, key in columns.items()]
         types = {alias: DuckDBType.from_string(parsings[key].type) for alias, key in columns.items()}
-        warnings = [warning for raw in self._raws for warning in raw.warnings]
+        warnings = [warning for raw_table in self._raw_tables for warning in raw_table.warnings]
         warnings += [warning for parsing in parsings.values() for warning in parsing.warnings]
-        self.portable = portable = all(raw.portable for raw in self._raws)
+        self.portable = portable = all(raw_table.portable for raw_table in self._raw_tables)
         return Selection(table.select(items), ibis.schema(types), tuple(dict.fromkeys(warnings)), portable)

@@ -104,13 +104,17 @@ class Column:
 
 class Table:
     def __init__(
-        self, con: duckdb.DuckDBPyConnection, place: str, raws: Sequence[RawTable], names: Sequence[str]
+        self, con: duckdb.DuckDBPyConnection, place: str, raw_tables: Sequence[RawTable], names: Sequence[str]
     ) -> None:
-        self._con, self.place, self.raws = con, place, raws
+        self._con, self.place, self.raw_tables = con, place, raw_tables
         self._positions = [
-            [raw.names.index(resolve(name, raw.names, "column", raw.place)) for name in names] for raw in raws
+            [
+                raw_table.names.index(resolve(name, raw_table.names, "column", raw_table.place))
+                for name in names
+            ]
+            for raw_table in raw_tables
         ]
-        self._scans = [raw.scan(at) for raw, at in zip(raws, self._positions, strict=True)]
+        self._scans = [raw_table.scan(at) for raw_table, at in zip(raw_tables, self._positions, strict=True)]
         self.columns = []
         for index, name in enumerate(names):
             fields = [scan.fields[index] for scan in self._scans]
@@ -118,9 +122,9 @@ class Table:
 
     def select(self, items: Sequence[str], rest: str = "") -> str:
         groups: dict[Scan, list[RawTable]] = {}
-        for scan, raw in zip(self._scans, self.raws, strict=True):
-            groups.setdefault(scan, []).append(raw)
-        cells = " UNION ALL ".join(self._cells(scan, raws) for scan, raws in groups.items())
+        for scan, raw_table in zip(self._scans, self.raw_tables, strict=True):
+            groups.setdefault(scan, []).append(raw_table)
+        cells = " UNION ALL ".join(self._cells(scan, raw_tables) for scan, raw_tables in groups.items())
         return self._over(cells, items, rest)
 
     def fetch(self, items: Sequence[str], rest: str = "") -> list[tuple[Any, ...]]:
@@ -132,7 +136,7 @@ class Table:
     @cached_property
     def sample(self) -> list[list[str]]:
         rows: Sequence[Sequence[str | None]]
-        if (whole := self.raws[0].sample()) is not None:
+        if (whole := self.raw_tables[0].sample()) is not None:
             rows = [[row[position] for position in self._positions[0]] for row in whole]
         else:
             items = [f"CAST({column.raw} AS VARCHAR)" for column in self.columns]
@@ -141,8 +145,8 @@ class Table:
 
     def neighbours(self) -> Iterator[tuple[str, list[str]]]:
         """The name and first cells of each text column that is at hand, requested or not."""
-        if (whole := self.raws[0].sample()) is not None:
-            for position, name in enumerate(self.raws[0].names):
+        if (whole := self.raw_tables[0].sample()) is not None:
+            for position, name in enumerate(self.raw_tables[0].names):
                 yield name, [row[position].strip() for row in whole]
             return
         for column in self.columns:
@@ -150,25 +154,28 @@ class Table:
                 yield column.name, [cell.strip() for cell in column.sample()]
 
     def bare_between_commas(self, column: Column, cell: str) -> bool:
-        pairs = zip(self.raws, self._positions, strict=True)
-        return all(raw.bare_between_commas(positions[column.index], cell) for raw, positions in pairs)
+        pairs = zip(self.raw_tables, self._positions, strict=True)
+        return all(
+            raw_table.bare_between_commas(positions[column.index], cell) for raw_table, positions in pairs
+        )
 
     def first(self, column: Column, condition: str) -> str:
         """The place and value of the first cell that meets the condition."""
         items = ["row_number", f"CAST({column.raw} AS VARCHAR)", column.text]
-        for raw, scan, positions in zip(self.raws, self._scans, self._positions, strict=True):
-            cells = self._cells(scan, [raw], f"{scan.row} AS row_number")
+        for raw_table, scan, positions in zip(self.raw_tables, self._scans, self._positions, strict=True):
+            cells = self._cells(scan, [raw_table], f"{scan.row} AS row_number")
             for row, cell, text in self.run(self._over(cells, items, f"WHERE {condition} LIMIT 1")):
-                where = raw.locate(positions[column.index], cell, row)
-                return f"{raw.place}, {where}, column {quoted(column.name)}: {quoted(text)}"
+                where = raw_table.locate(positions[column.index], cell, row)
+                return f"{raw_table.place}, {where}, column {quoted(column.name)}: {quoted(text)}"
         raise InputError(f"{self.place} changed while it was being read")
 
-    def _cells(self, scan: Scan, raws: Sequence[RawTable], *more: str) -> str:
+    def _cells(self, scan: Scan, raw_tables: Sequence[RawTable], *more: str) -> str:
         items = [
             f"{_converted(field, column.type)} AS {column.raw}"
             for field, column in zip(scan.fields, self.columns, strict=True)
         ]
-        return f"SELECT {', '.join([*items, *more])} {scan.clauses([raw.file for raw in raws if raw.file])}"
+        files = [raw_table.file for raw_table in raw_tables if raw_table.file]
+        return f"SELECT {', '.join([*items, *more])} {scan.clauses(files)}"
 
     def _over(self, cells: str, items: Sequence[str], rest: str) -> str:
         outer = ", ".join(items)

@@ -72,8 +72,8 @@ def _numeric(order: str, separator: str) -> Style:
     digits = {"Y": _YEAR, "y": r"\d\d", "m": r"\d\d?", "d": r"\d\d?"}
     if order == "ymd" or ("y" in order and separator == "."):  # not a version, such as 1.2.10
         digits = dict.fromkeys(order, r"\d\d")
-    pattern = f"[{separator}]".join(digits[raw] for raw in order)
-    return Style(pattern, (separator.join(f"%{raw}" for raw in order),))
+    pattern = f"[{separator}]".join(digits[part] for part in order)
+    return Style(pattern, (separator.join(f"%{part}" for part in order),))
 
 
 _MONTH = "[A-Za-z]{3,9}"
