@@ -53,8 +53,15 @@ def dry_run_bytes(engine: Engine, spec: Experiment, timeline: Timeline) -> int:
 def outcome_from(found: Fetched, spec: Experiment, timeline: Timeline) -> Outcome:
     experiment = timeline.experiment
     metrics, rules = experiment.metrics, experiment.rules
+    filters = {
+        "where": spec.units.where,
+        "partition": spec.units.partition or any("units.partition" in said for said in found.warnings),
+    }
     counts, warnings, units = counted_from(
-        found.tallies, experiment, is_filtered=bool(spec.units.where), all_events_read=timeline.since is None
+        found.tallies,
+        experiment,
+        filtered_by=[key for key, given in filters.items() if given],
+        all_events_read=timeline.since is None,
     )
     rows = finalized(found.moments, metrics, rules, arms=units, segments=experiment.segments)
     outcome = _checked(rows, metrics, rules, [*warnings, *found.warnings], units)

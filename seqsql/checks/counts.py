@@ -1,6 +1,7 @@
 """What the tallies say about an experiment: counts, warnings, and reasons to refuse it."""
 
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -47,7 +48,11 @@ class Counted(NamedTuple):
 
 
 def counted_from(
-    tallies: pa.Table, experiment: ResolvedExperiment, *, is_filtered: bool, all_events_read: bool = True
+    tallies: pa.Table,
+    experiment: ResolvedExperiment,
+    *,
+    filtered_by: Sequence[str],
+    all_events_read: bool = True,
 ) -> Counted:
     found: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
     for row in tallies.group_by(["tally", "subject", "arm"]).aggregate([("n", "sum")]).to_pylist():
@@ -68,10 +73,12 @@ def counted_from(
     units = tallies.filter(pc.is_in(tallies["tally"], pa.array(UNIT_TALLIES)))
     units = summed(units, "experiment", "bucket", "arm")
     if not counts["units"] and not counts["unlisted_arms"]:
-        filters = {"start": experiment.start, "end": experiment.end, "where": is_filtered}
+        filters = {"start": experiment.start, "end": experiment.end, **dict.fromkeys(filtered_by, True)}
         excluding = [key for key, given in (filters | {"as_of": experiment.units.time}).items() if given]
         cause = f", or {' or '.join(excluding)} excludes every row" if excluding else ""
-        raise InputError(f"no units to analyze. {' '.join(warnings) or f'The table is empty{cause}.'}")
+        pruned = " Other rows may be outside the partitions that were read." * ("partition" in filtered_by)
+        reason = " ".join(warnings) + pruned if warnings else f"The table is empty{cause}."
+        raise InputError(f"no units to analyze. {reason}")
     warnings += check_arms(
         units, experiment.rules, f"column {quoted(experiment.units.arm)}", list(counts["unlisted_arms"])
     )

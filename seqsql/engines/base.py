@@ -29,8 +29,6 @@ class Storage(NamedTuple):
     """What is known of how a table is stored."""
 
     partition: str | None = None
-    grain: str = "DAY"
-    """To which that column's values are rounded down."""
     pruned_by: frozenset[str] = frozenset()
     """The columns, in lower case, on which a filter spares reading."""
     size: int = 0

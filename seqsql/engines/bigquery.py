@@ -76,9 +76,13 @@ class BigQuery(Engine):
             return TableName("")
         if not isinstance(connection, str):
             return TableName("", connection.dataset or None, connection.data_project)
-        parts = Location(expanded(connection.partition("?")[0])).parts
-        project, _, dataset = parts.path.strip("/").rpartition(".")
-        return TableName("", dataset or None, project or parts.netloc or None)
+        try:
+            url = expanded(connection.partition("?")[0])
+        except InputError:  # Compiling needs no variables; names then stay as they are written.
+            return TableName("")
+        billing, _, path = url.partition("://")[2].partition("/")
+        project, _, dataset = path.strip("/").rpartition(".")
+        return TableName("", dataset or None, project or billing or None)
 
     def spellings(self, name: TableName) -> list[TableName]:
         """Case matters, and a project in upper case is an error. dataset.table may be in either project."""
@@ -122,12 +126,12 @@ class BigQuery(Engine):
         with self.errors():
             stored = self.backend.client.get_table(str(name))
         pruned_by, size = {column.lower() for column in stored.clustering_fields or ()}, stored.num_bytes or 0
+        if stored.range_partitioning:
+            pruned_by.add(stored.range_partitioning.field.lower())
         if not (by := stored.time_partitioning):
-            return Storage(None, "DAY", frozenset(pruned_by), size)
+            return Storage(None, frozenset(pruned_by), size)
         pruned_by |= {column.lower() for column in ([by.field] if by.field else _BY_ARRIVAL)}
-        return Storage(
-            by.field or "_PARTITIONTIME", "DAY" if by.field else by.type_, frozenset(pruned_by), size
-        )
+        return Storage(by.field or "_PARTITIONTIME", frozenset(pruned_by), size)
 
     def fetch(self, table: ir.Table) -> pa.Table:
         """By REST. Ibis would use the Storage Read API, which needs a role of its own."""

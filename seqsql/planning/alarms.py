@@ -113,7 +113,7 @@ def _first_run(
     found = counted_from(
         pa.concat_tables([first, pa.Table.from_pylist(empty, first.schema)]),
         simulated,
-        is_filtered=is_filtered,
+        filtered_by=["where"] * is_filtered,
     )
     if not found.counts["units"]:
         raise InputError(f"no units to assign afresh. {' '.join(found.warnings)}")

@@ -11,7 +11,7 @@ import sqlglot as sg
 from seqsql.engines.base import Engine, Storage
 from seqsql.errors import InputError
 from seqsql.nodes import STEP_PREFIX, pick
-from seqsql.sources import user_sql
+from seqsql.sources import text_uses, user_sql
 from seqsql.sources.files import Reader, Role
 from seqsql.sources.user_sql import UserSql
 from seqsql.spec.sources import Source
@@ -110,7 +110,7 @@ class Columns:
         """A column as SQL. It may be one of the first `visible` derived ones."""
         visible = len(self._derived) if visible is None else visible
         if derived := self._derivation(name, visible):
-            return self._within(self._derived[derived], list(self._derived).index(derived))
+            return self._within(self._derived[derived], list(self._derived).index(derived), role)
         names = [*self.opened.names, *list(self._derived)[:visible]]
         name = resolve(name, names, "column", self.opened.place)
         stored = self._read.setdefault((name, role), name)
@@ -125,7 +125,8 @@ class Columns:
     def _derivation(self, name: str, visible: int) -> str | None:
         return find(name, list(self._derived)[:visible], "column", f"{self.key}.derive")
 
-    def _within(self, sql: UserSql, visible: int) -> str:
+    def _within(self, sql: UserSql, visible: int, role: Role | None = None) -> str:
+        """With its columns found. A derived column has the `role` that it is needed in; a condition none."""
         names = list(dict.fromkeys([*list(self._derived)[:visible], *self.opened.names]))
         known = {name.casefold() for name in names}
         edits = {}
@@ -139,14 +140,18 @@ class Columns:
                 continue  # a field of a struct column
             elif self.source.columns and sql in self._derived.values() and name.casefold() not in known:
                 continue  # Only the expression's own type need be declared.
-            edits[span] = self.text(
-                name, "label" if user_sql.is_compared_with_text(column) else "auto", visible
-            )
+            edits[span] = self.text(name, _role_of(column, role), visible)
         return f"({sql.edited(edits)})"
 
     @property
     def _own_name(self) -> str | None:
         return self.opened.name if isinstance(self.opened, Typed) else None
+
+
+def _role_of(column: Any, derived_as: Role | None) -> Role:
+    if text_uses.is_compared_with_text(column) or (derived_as and text_uses.is_made_into_text(column)):
+        return "label"
+    return derived_as if derived_as in ("id", "label") and text_uses.is_the_result(column) else "auto"
 
 
 def _fits(dtype: dt.DataType, role: Role) -> bool:

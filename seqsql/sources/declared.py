@@ -71,7 +71,7 @@ class DeclaredOpener(contextlib.ExitStack):
         sql = parse(text, compiler_of(self.home).dialect, place)
         sql = sql if self.home == self._target else sql.translated(self.dialect)
         if not self.rename:
-            return sql.renamed(lambda name: name.within(self._defaults), str)
+            return sql.within(self._defaults)
         # dbt puts quotes around names, except on Snowflake.
         return sql.renamed(self.rename, str if self.target.UPPER_CASE else self.target.fold)
 

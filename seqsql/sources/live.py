@@ -56,8 +56,7 @@ class LiveOpener:
         self.cleanup = contextlib.ExitStack()
 
     def sql(self, parse: Parser, text: str, place: str) -> UserSql:
-        defaults = self.engine.defaults(self.engine.backend)
-        return _announced(parse(text, self.dialect, place).renamed(lambda name: name.within(defaults), str))
+        return _announced(parse(text, self.dialect, place).within(self.engine.defaults(self.engine.backend)))
 
     def derived_types(self, columns: Columns, wanted: Wanted) -> Mapping[str, dt.DataType]:
         # A table may refuse any query that has no filter on its partitions.

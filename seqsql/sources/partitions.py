@@ -21,29 +21,30 @@ class Period(NamedTuple):
     end: dt.datetime | None = None
 
 
-def pruning(
-    column: str, dtype: types.DataType, period: Period, lookback: dt.timedelta, storage: Storage
-) -> str | None:
-    """A condition on `column`, which stays bare beside constants so that any engine can prune on it.
+def pruning(column: str, dtype: types.DataType, period: Period, lookback: dt.timedelta) -> str | None:
+    """A condition on `column`, which is compared with constants only, so that any engine can prune on it.
 
     A day's slack covers partitions in another time zone, and the lookback those that go by arrival.
     """
-    days = {}
+    written = "'%Y-%m-%d'" if dtype.is_temporal() else "'%Y%m%d'" if dtype.is_string() else "%Y%m%d"
+    in_range, others = [], []
     if period.start:
         first = period.start.astimezone(dt.UTC).date() - _DAY
-        days[">="] = {"MONTH": first.replace(day=1), "YEAR": first.replace(day=1, month=1)}.get(
-            storage.grain, first
-        )
+        in_range.append(f"{column} >= {first:{written}}")
+        # The first day of a month or year may stand for all of it.
+        longer = sorted({first.replace(day=1), first.replace(day=1, month=1)} - {first})
+        others += [f"{column} = {day:{written}}" for day in longer]
     if period.end:
-        days["<"] = (period.end.astimezone(dt.UTC) + lookback).date() + 2 * _DAY
-    if not days:
+        after = (period.end.astimezone(dt.UTC) + lookback).date() + 2 * _DAY
+        in_range.append(f"{column} < {after:{written}}")
+    if not in_range:
         return None
-    written = "'%Y-%m-%d'" if dtype.is_temporal() else "'%Y%m%d'" if dtype.is_string() else "%Y%m%d"
-    in_range = " AND ".join(f"{column} {test} {day:{written}}" for test, day in days.items())
-    # What is no day, such as intraday_20260301, cannot be judged and is read.
-    no_day = f" OR {column} NOT LIKE '20______'" if dtype.is_string() else ""
-    no_day += f" OR {column} NOT BETWEEN 20000101 AND 20991231" if dtype.is_numeric() else ""
-    return f"({in_range}{no_day} OR {column} IS NULL)"
+    # What is no yyyymmdd, such as intraday_20260301 or 2026-W10, cannot be judged and is read.
+    if dtype.is_string():
+        others.append(f"{column} NOT LIKE '20__0___' AND {column} NOT LIKE '20__1___'")
+    if dtype.is_numeric():
+        others.append(f"{column} NOT BETWEEN 20000101 AND 20991231")
+    return f"({' OR '.join([' AND '.join(in_range), *others, f'{column} IS NULL'])})"
 
 
 def check_partition(name: str, dtype: types.DataType, key: str) -> None:
@@ -55,12 +56,13 @@ def check_partition(name: str, dtype: types.DataType, key: str) -> None:
 
 def assumption(storage: Storage, period: Period, place: str, key: str) -> list[str]:
     """A table can be partitioned by a column that has nothing to do with its rows' times."""
-    if storage.partition == "_TABLE_SUFFIX" or (storage.partition == "_PARTITIONTIME" and not period.end):
+    if storage.partition == "_PARTITIONTIME" and not period.end:
         return []
+    suffix = " Only suffixes written as yyyymmdd are skipped." * (storage.partition == "_TABLE_SUFFIX")
     return [
-        f"Rows of {place} were chosen by its partition column {quoted(storage.partition)} too. If that is at "
-        f"most a day before a row's time, and at most the lookback after it, confirm it as {key}.partition. "
-        "If not, rows are missing: set that key to the time column."
+        f"Rows of {place} were chosen by its partition column {quoted(storage.partition)} too. If that is "
+        f"the day, month or year of a row's time or of its arrival, confirm it as {key}.partition. "
+        f"If not, rows are missing: set that key to the time column.{suffix}"
     ]
 
 

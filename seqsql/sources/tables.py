@@ -84,6 +84,8 @@ def _table(
     columns = Columns(source, key, opener)
     storage = getattr(columns.opened, "storage", Storage())
     time, name = wanted.get("time", ("",))[0], source.partition or storage.partition or ""
+    if any(sql.has_window for sql in conditions.values()):
+        name = ""
     is_other = bool(time and name) and name.lower() != time.lower()
     partition: Wanted = {"partition": (name, "auto")} if is_other else {}
     columns.prepare(wanted | dict(partition), conditions, warnings)
@@ -91,7 +93,7 @@ def _table(
     if partition:
         partitions.check_partition(name, types["partition"], key)
         text = columns.text(name, "auto")
-        if condition := partitions.pruning(text, types["partition"], period, experiment.lookback, storage):
+        if condition := partitions.pruning(text, types["partition"], period, experiment.lookback):
             filters.append(condition)
             warnings += (
                 [] if source.partition else partitions.assumption(storage, period, columns.opened.place, key)

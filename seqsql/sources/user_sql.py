@@ -24,7 +24,6 @@ MOST_NESTING = 100
 
 _OPENING = (TokenType.L_PAREN, TokenType.L_BRACKET, TokenType.L_BRACE)
 _CLOSING = (TokenType.R_PAREN, TokenType.R_BRACKET, TokenType.R_BRACE)
-_TYPED = re.compile(r"(?i)true|false|0|-?[1-9]\d{0,14}|\d{4}-\d\d-\d\d.*")
 _NO_TABLE = re.compile(r"(?i)information_schema\.|/|\.(csv|tsv|parquet|json|jsonl|ndjson|xlsx)(\.gz|\.zst)?$")
 
 Span = tuple[int, int]
@@ -78,6 +77,16 @@ class UserSql:
             yield ".".join(part.name for part in table.parts)
             first = next((table.this or table).iter_expressions(), None)  # of a function's arguments
             yield from (node.name for node in first.find_all(sge.Literal)) if first else ()
+
+    @property
+    def has_window(self) -> bool:
+        """Whether its value for one row of the source depends on which others are read."""
+        nodes = self.tree.walk(prune=lambda node: isinstance(node, sge.Query))
+        return any(isinstance(node, sge.Window) for node in nodes)
+
+    def within(self, defaults: TableName) -> "UserSql":
+        """With bare table names completed. Longer ones stay, since device.tags may be a column's array."""
+        return self.renamed(lambda name: name if name.schema else name.within(defaults), str)
 
     def renamed(self, rename: Callable[[TableName], TableName], fold: Callable[[str], str]) -> "UserSql":
         """With other names for its tables. All that stands around the name stays."""
@@ -135,9 +144,11 @@ def condition(text: str, dialect: Any, place: str) -> UserSql:
 
 def expression(text: str, dialect: Any, place: str) -> UserSql:
     sql = _tidied(_parsed(text, dialect, place))
-    if not isinstance(
-        sql.tree, sge.Condition | sge.Paren | sge.Subquery | sge.Dot | sge.AtTimeZone | sge.Window
-    ):
+    if sql.has_window:
+        raise InputError(
+            f"{place}: is computed from one row, and cannot use OVER; make the source a sql query instead"
+        )
+    if not isinstance(sql.tree, sge.Condition | sge.Paren | sge.Subquery | sge.Dot | sge.AtTimeZone):
         raise InputError(
             f"{place}: should be one SQL expression, such as fee - cost, with brackets around a SELECT"
         )
@@ -149,17 +160,6 @@ def select(text: str, dialect: Any, place: str) -> UserSql:
     if not isinstance(sql.tree, sge.Query) or sql.tree.find(sge.DML, sge.Into):
         raise InputError(f"{place}: should be one SELECT")
     return sql
-
-
-def is_compared_with_text(column: sge.Column) -> bool:
-    """Whether a file's column must stay as written: in `version = '1.10'`, but not in `bot = 'true'`."""
-    test = column.parent
-    if isinstance(test, sge.Like | sge.ILike):
-        return True
-    if not isinstance(test, sge.EQ | sge.NEQ | sge.In | sge.NullSafeEQ | sge.NullSafeNEQ):
-        return False
-    texts = [node.name for node in test.iter_expressions() if node.is_string]
-    return any(not _TYPED.fullmatch(text) for text in texts)
 
 
 def _parsed(text: str, dialect: Any, place: str) -> UserSql:

@@ -48,8 +48,24 @@ def spec(table="units", **keys):
             "_PARTITIONTIME",
             pc.floor_temporal(TIMES, unit="month"),
             {"type": "MONTH"},
-            "`_PARTITIONTIME` >= '2025-02-01'",
+            "`_PARTITIONTIME` = '2025-02-01'",
             False,
+        ),
+        (
+            "units",
+            "month",
+            pc.floor_temporal(TIMES, unit="month").cast(pa.date32()),
+            {"type": "MONTH", "field": "month"},
+            "`month` = '2025-02-01'",
+            True,
+        ),
+        (
+            "units_*",
+            "_TABLE_SUFFIX",
+            pc.strftime(TIMES, "%Y0101"),
+            None,
+            "`_TABLE_SUFFIX` = '20250101'",
+            True,
         ),
         (
             "units_*",
@@ -57,7 +73,7 @@ def spec(table="units", **keys):
             pc.strftime(TIMES, "%Y%m%d"),
             None,
             "`_TABLE_SUFFIX` >= '20250204'",
-            False,
+            True,
         ),
     ],
 )
@@ -85,6 +101,14 @@ def test_only_a_large_table_that_cannot_be_pruned_is_warned_of(bigquery):
         == warnings(LARGE | {"timePartitioning": {"type": "DAY", "field": "time"}})
         == []
     )
+
+
+def test_a_table_partitioned_by_a_range_of_numbers_is_pruned_without_a_warning(bigquery):
+    bigquery.load(units=ROWS.append_column("day", pc.strftime(TIMES, "%Y%m%d").cast(pa.int64())))
+    by = {"field": "day", "range": {"start": "20250101", "end": "20260101", "interval": "1"}}
+    bigquery.stored["units"] = LARGE | {"rangePartitioning": by}
+    pruned = spec(start="2025-02-05", units=spec()["units"] | {"partition": "day"})
+    assert seqsql.run(pruned, connection=bigquery.con).warnings == []
 
 
 def test_the_compiled_example_runs_on_timestamp_columns(bigquery):

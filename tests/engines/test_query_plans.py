@@ -5,6 +5,7 @@ import re
 import pytest
 
 import seqsql
+from seqsql.engines import engine_class
 from tests.worlds import DAY, SPRING, World, tables, with_parts
 
 
@@ -18,12 +19,12 @@ def both_queries(warehouse, world, monkeypatch):
     warehouse.load(**world.tables)
     sent = []
 
-    def to_pyarrow(self, table):
-        sent.append(self.compile(table))
+    def fetch(self, table):
+        sent.append(self.backend.compile(table))
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(type(warehouse.con), "to_pyarrow", to_pyarrow)
+        patch.setattr(engine_class(warehouse.con.name), "fetch", fetch)
         seqsql.run(world.full_spec, connection=warehouse.con)
     return [*sent, seqsql.compile(world.full_spec, connection=warehouse.con)]
 

@@ -77,7 +77,7 @@ def test_the_urls_dataset_is_named_in_sql_that_runs_without_it(monkeypatch):
         for table in sqlglot.parse_one(sql, "bigquery").find_all(sge.Table)
         if table.db
     }
-    assert read == {"`data`.`shop`.`units`", "`data`.`shop`.`arms`", "`data`.`raw`.`odd`"}
+    assert read == {"`data`.`shop`.`units`", "`data`.`shop`.`arms`", "raw.odd"}
 
 
 def test_every_step_computes_something_and_every_odd_constant_is_explained():
@@ -139,3 +139,18 @@ def test_files_that_do_not_name_a_table_of_their_own_are_refused(units, orders):
     )
     with pytest.raises(seqsql.InputError, match="use table"):
         seqsql.compile(experiment, dialect="postgres")
+
+
+@pytest.mark.parametrize(
+    ("url", "bots"),
+    [
+        ("bigquery://shop/web", "`shop`.`web`.`bots`"),
+        ("bigquery://example.com:shop/web", "`example.com:shop`.`web`.`bots`"),
+        ("bigquery://${SEQSQL_NOT_SET}/web", "from bots"),
+    ],
+)
+def test_only_bare_table_names_get_the_dataset_of_a_bigquery_url(url, bots):
+    where = "exists (select 1 from device.tags) and arm not in (select arm from bots)"
+    units = {"table": "units", "arm": "arm", "columns": {"arm": "string", "y": "float64"}, "where": where}
+    sql = seqsql.compile({"connection": url, "units": units, "control": "a", "metrics": ["y"]})
+    assert bots in sql and "from device.tags" in sql

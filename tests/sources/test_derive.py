@@ -54,6 +54,37 @@ def test_on_a_file_they_see_parsed_cells_and_each_other(cli, tmp_path):
     assert duckdb.sql(f"SELECT effect FROM ({seqsql.compile(spec)})").fetchall() == [(2,)]
 
 
+@pytest.mark.parametrize(
+    ("sql", "labels"),
+    [
+        ("shop || '/' || version", {"7/1.1", "7/1.10"}),
+        ("concat(shop, '/', version)", {"7/1.1", "7/1.10"}),
+        ("version", {"1.1", "1.10"}),
+        ("coalesce(version, 'none')", {"1.1", "1.10"}),
+        ("split_part(version, '.', 2)", {"1", "10"}),
+        ("monthname(strptime(day::varchar, '%Y%m%d'))", {"March"}),
+        ("coalesce(version, 0) > 1.05", {"true"}),
+    ],
+)
+def test_cells_that_are_used_as_text_stay_as_written(tmp_path, sql, labels):
+    rows = [f"{arm},7,{version},20260301,1" for arm in "ab" for version in ("1.1", "1.10")]
+    (tmp_path / "u.csv").write_text("\n".join(["arm,shop,version,day,y", *rows]))
+    result = seqsql.analyze(
+        tmp_path / "u.csv", arm="arm", control="a", metrics="y", segments="k", derive={"k": sql}
+    )
+    assert set(result.to_arrow()["segment_value"].to_pylist()) == {"(all)", *labels}
+
+
+@pytest.mark.parametrize("sql", ["shop || '-' || visitor", "coalesce(account, visitor)"])
+def test_a_derived_id_keeps_every_digit(tmp_path, sql):
+    rows = [f"{'ab'[i % 2]},7,,1234567890.17000000{i:02},1" for i in range(40)]
+    (tmp_path / "u.csv").write_text("\n".join(["arm,shop,account,visitor,y", *rows]))
+    result = seqsql.analyze(
+        tmp_path / "u.csv", arm="arm", control="a", metrics="y", unit="k", derive={"k": sql}
+    )
+    assert result.counts["units"] == 40
+
+
 def test_a_field_of_a_struct_and_a_redefined_column():
     con = database(units=two_arms([1, 2], [4, 9], device=[{"os": "ios"}, {"os": "web"}] * 2))
     options = {"arm": "arm", "control": "a", "metrics": "y", "where": "os = 'ios' and y > 5"}
@@ -71,6 +102,7 @@ def test_a_field_of_a_struct_and_a_redefined_column():
         ({"derive": {"m": "yy + 1"}}, 'no column "yy" in table "units"; did you mean "y"'),
         ({"derive": {"m": "later + 1", "later": "y"}}, 'no column "later"'),
         ({"derive": {"m": "y as m"}}, "units.derive.m: should be one SQL expression"),
+        ({"derive": {"m": "1 + sum(y) over ()"}}, "units.derive.m: is computed from one row"),
         ({"derive": {"m": "arm || 'x'"}}, 'column "m" in table "units" holds text'),
         (
             {"derive": {"m": "y"}, "columns": {"arm": "string"}},

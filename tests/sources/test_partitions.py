@@ -34,7 +34,17 @@ def shop(column):
 
 
 @pytest.mark.parametrize(
-    "column", [*COLUMNS.values(), "strftime(time, '%Y-%m-%d')", "strftime(time, '%Y%m')::INT", "NULL::DATE"]
+    "column",
+    [
+        *COLUMNS.values(),
+        "strftime(time, '%Y-%m-%d')",
+        "strftime(time, '%Y%m')::INT",
+        "NULL::DATE",
+        "date_trunc('month', time)::DATE",
+        "strftime(time, '%Y0101')",
+        "strftime(time, '%Y/%-m/%-d')",
+        "strftime(time, '%Y-W%V')",
+    ],
 )
 def test_the_rows_are_those_without_it(column):
     con, spec, pruned = shop(column)
@@ -50,7 +60,7 @@ def test_other_partitions_are_not_read(kind, shift):
         .replace("time + INTERVAL 3", f"time {shift} + INTERVAL 3")
     )
     assert con.con.sql(seqsql.compile(pruned, connection=con, moments=True)).fetchall() == []
-    with pytest.raises(seqsql.InputError, match="no units"):
+    with pytest.raises(seqsql.InputError, match=r"no units.*partition"):
         seqsql.run(pruned, connection=con)
 
 
@@ -62,3 +72,15 @@ def test_an_incremental_run_prunes_from_its_lookback():
     expected = seqsql.run(pruned, connection=con, as_of=SPRING + 31 * DAY)
     con.con.sql(f"UPDATE orders SET time = '{SPRING + 29 * DAY}' WHERE part < '{SPRING + 24 * DAY}'")
     assert_same(seqsql.run(pruned, as_of=SPRING + 31 * DAY, **options), expected)
+
+
+def test_a_window_in_a_metrics_condition_sees_the_rows_before_the_start():
+    con, spec, pruned = shop("time::DATE")
+    first = {
+        "events": "orders",
+        "aggregate": "any",
+        "window": "3d",
+        "where": "time = min(time) over (partition by id)",
+    }
+    results = (seqsql.run(each | {"metrics": {"first": first}}, connection=con) for each in (pruned, spec))
+    assert_same(*results)

@@ -1,0 +1,49 @@
+"""Where the user's SQL needs a file's cells as they are written, although they look like numbers or times."""
+
+import re
+from typing import Any
+
+import sqlglot.expressions as sge
+
+_TYPED = re.compile(r"(?i)true|false|0|-?[1-9]\d{0,14}|\d{4}-\d\d-\d\d.*")
+_JOINING = (sge.DPipe, sge.Concat)
+_OF_TEXT = (
+    sge.Left, sge.Length, sge.Lower, sge.MD5, sge.Pad, sge.RegexpExtract, sge.RegexpLike, sge.RegexpReplace,
+    sge.Replace, sge.Right, sge.Split, sge.SplitPart, sge.StartsWith, sge.StrToTime, sge.Substring, sge.Trim,
+    sge.Upper,
+)  # fmt: skip
+
+
+def is_compared_with_text(column: sge.Column) -> bool:
+    """Whether a file's column must stay as written: in `version = '1.10'`, but not in `bot = 'true'`."""
+    test = column.parent
+    if isinstance(test, sge.Like | sge.ILike):
+        return True
+    if not isinstance(test, sge.EQ | sge.NEQ | sge.In | sge.NullSafeEQ | sge.NullSafeNEQ):
+        return False
+    texts = [node.name for node in test.iter_expressions() if node.is_string]
+    return any(not _TYPED.fullmatch(text) for text in texts)
+
+
+def is_made_into_text(column: sge.Column) -> bool:
+    """As in `shop || version` or `split_part(version, '.', 2)`."""
+    node = _carrier(column)
+    use = node.parent
+    if isinstance(use, sge.Cast):
+        return bool(use.to.is_type(*sge.DataType.TEXT_TYPES))
+    return isinstance(use, _JOINING) or (isinstance(use, _OF_TEXT) and use.this is node)
+
+
+def is_the_result(column: sge.Column) -> bool:
+    """As in `coalesce(user_id, visitor_id)`."""
+    return _carrier(column).parent is None
+
+
+def _carrier(node: Any) -> Any:
+    """The largest expression around a column that only chooses between columns and texts."""
+    while isinstance(node.parent, sge.Paren | sge.Coalesce | sge.Nullif) and all(
+        other is node or isinstance(other, sge.Column) or other.is_string
+        for other in node.parent.iter_expressions()
+    ):
+        node = node.parent
+    return node
