@@ -13,9 +13,9 @@ demo: .venv/.base
 test: .venv/.dev
 	$(QUICK_TESTS)
 
-# The same, on the oldest DuckDB that seqsql supports.
+# What depends on DuckDB's version, on the oldest that seqsql supports.
 test-oldest: .venv/.dev .venv/duckdb-oldest
-	PYTHONPATH=$(CURDIR)/.venv/duckdb-oldest $(QUICK_TESTS)
+	PYTHONPATH=$(CURDIR)/.venv/duckdb-oldest $(QUICK_TESTS) tests/sources tests/query tests/store tests/export tests/released tests/test_public_data.py tests/test_properties.py
 
 # PostgreSQL, Spark, ClickHouse, stand-ins for Snowflake and BigQuery, dbt, the report in Chromium, and installs.
 test-engines: .venv/.engines .venv/fakesnow .venv-bigquery/.installed

@@ -8,6 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from seqsql.checks.cautions import caution_warnings
 from seqsql.checks.counts import check_arms, counted_from
 from seqsql.checks.regimes import regime_warnings
 from seqsql.checks.sample_ratio import sample_ratio_warnings
@@ -90,5 +91,10 @@ def _checked(
     units: pa.Table | None,
 ) -> Outcome:
     mismatches = sample_ratio_warnings(found.rows, units, rules)
-    warnings = [*mismatches.values(), *warnings, *regime_warnings(found, rules)]
+    warnings = [
+        *mismatches.values(),
+        *warnings,
+        *caution_warnings(found.rows),
+        *regime_warnings(found, rules),
+    ]
     return Outcome(found.rows, {m.name: m for m in metrics}, rules, warnings, mismatches, units=units)

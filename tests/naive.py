@@ -6,6 +6,7 @@ which windows are timedeltas.
 """
 
 import datetime as dt
+import itertools
 import math
 from fractions import Fraction
 from zoneinfo import ZoneInfo
@@ -37,7 +38,7 @@ def one_experiment(exposures, events, spec, as_of):
     arms = sorted(set(spec.get("arms") or [unit["arm"] for unit in world.units]) - {spec["control"]})
     rows = {}
     for name, metric in spec["metrics"].items():
-        before, decided = {}, {}
+        before, decided, sizes = {}, {}, {}
         for bucket in world.buckets():
             values = world.values(metric, bucket)
             if values == before:
@@ -54,6 +55,8 @@ def one_experiment(exposures, events, spec, as_of):
                     for arm in arms:
                         key = (name, segment, label or "(missing)", bucket, arm)
                         row = found[key] = comparison(by_arm, arm, metric, spec)
+                        sizes.setdefault((segment, label, arm), []).append((row["n_control"], row["n_arm"]))
+                        add_caution(row, by_arm, arm, metric, spec, sizes[segment, label, arm])
                         if row["verdict"] != "undecided":
                             decided.setdefault((segment, label, arm), bucket)
                         row["first_decided"] = decided.get((segment, label, arm))
@@ -264,6 +267,9 @@ def comparison(by_arm, arm, metric, spec):
     if min(sizes) >= spec.get("min_units", 30):
         row |= bounds(y0, y1, shared[control], shared[arm], spec.get("method"), alpha / m, rho2)
         row["p_value"] = None if row["p_single"] is None else min(1, m * row["p_single"])
+    # Whether the moments prove both signs depends on the buckets; the values themselves settle it one way.
+    own = [y for key in (control, arm) for y, _ in by_arm[key]]
+    row["early"] = row.pop("imprecise", False) and (None if own and min(own) < 0 < max(own) else True)
     row["verdict"] = verdict(row, metric)
     row["srm_p_value"] = None
     if split := spec.get("arms"):
@@ -291,6 +297,9 @@ def bounds(y0, y1, shared0, shared1, method, a, rho2):
         "effect_upper": d + radius,
         "p_single": anytime_p(n, d, variance, rho2),
     }
+    c, w0, w1 = Fraction(n * beta(n, a, rho2) ** 2), s0 / n0, s1 / n1
+    x0, x1 = s0 / n1, s1 / n0
+    found["imprecise"] = any(16 * c * max(w, x) >= m * m for m, w, x in ((m0, w0, x0), (m1, w1, x1)))
     if s0 == 0 or s1 == 0:
         return found
     if method == "ipw":
@@ -299,14 +308,18 @@ def bounds(y0, y1, shared0, shared1, method, a, rho2):
         found["lift_lower"] = (m1 - r1) / (m0 + r0) - 1 if m1 - r1 > 0 and m0 > 0 else None
         found["lift_upper"] = (m1 + r1) / (m0 - r0) - 1 if m1 + r1 > 0 and m0 - r0 > 0 else None
         return found
-    k = Fraction(radius) ** 2 / (s0 / n0 + s1 / n1)
-    v0, v1, c = k * (s0 / n0 + shared0), k * (s1 / n1 + shared1), k * (shared0 + shared1) / 2
-    if m0 * m0 > v0:  # (m1 - r m0)^2 <= v1 - 2 r c + r^2 v0
-        square, middle = m0 * m0 - v0, m0 * m1 - c
-        half = math.sqrt((middle**2 - square * (m1 * m1 - v1)) / square**2)
-        ends = sorted(math.copysign(1, m0) * (middle / square - 1 + side) for side in (-half, half))
-        found["lift_lower"], found["lift_upper"] = ends
-    return found
+    if (abs(d) > radius) != (d * d > c * max(w0 + w1, x0 + x1)):
+        c = Fraction(radius) ** 2 / max(w0 + w1, x0 + x1)
+    # (m1 - r m0)^2 <= c (A + B r + C r^2), with CUPED's shared terms added
+    variances = [(w1, 0, w0), (x1, 0, x0)] + [(0, x0 + x1, 0)] * (m0 * m1 > 0)
+    ends = []
+    for A, B, C in variances:
+        square, middle = m0 * m0 - c * (C + shared0), m0 * m1 + c * (B - shared0 - shared1) / 2
+        if square <= 0:
+            return found
+        half = math.sqrt(max(middle**2 - square * (m1 * m1 - c * (A + shared1)), 0) / square**2)
+        ends += [math.copysign(1, m0) * (middle / square - 1 + side) for side in (-half, half)]
+    return found | {"lift_lower": min(ends), "lift_upper": max(ends)}
 
 
 def verdict(row, metric):
@@ -320,10 +333,40 @@ def verdict(row, metric):
     if least > 0:
         return "better"
     if margin and (
-        gains("lift")[0] > -float(margin[:-1]) / 100 if isinstance(margin, str) else least > -margin
+        gains("lift")[0] > -float(margin[:-1]) / 100
+        if isinstance(margin, str)
+        else least > -margin and not row["early"]
     ):
         return "non_inferior"
     return "worse" if most < 0 else "undecided"
+
+
+def add_caution(row, by_arm, arm, metric, spec, sizes):
+    codes = ["sample ratio"] * (row["srm_p_value"] is not None and row["srm_p_value"] <= 0.001)
+    codes += ["split changed"] * has_changed(sizes)
+    xs = [[x for _, x in by_arm[key] if x is not None] for key in (spec["control"], arm)]
+    if "cuped" in metric and min(map(len, xs)) >= spec.get("min_units", 30):
+        codes += ["differed before"] * (
+            bounds(*xs, 0, 0, "centered", 0.05, 0.001).get("p_single", 1) <= 0.001
+        )
+    if (early := row.pop("early")) is not None:
+        row["caution"] = ", ".join(codes + ["early"] * early) or None
+
+
+def has_changed(sizes):
+    weights = terms = 0
+    for (a0, a1), (b0, b1) in itertools.pairwise(sizes):
+        if (new := b0 + b1 - a0 - a1) and a0 + a1:
+            weight, share = new * (a0 + a1) / (b0 + b1), b1 / (b0 + b1)
+            weights += weight
+            terms += (
+                weight * ((b1 - a1) / new - a1 / (a0 + a1)) / math.sqrt(share * (1 - share))
+                if b0 and b1
+                else 0
+            )
+            if anytime_p(weights, terms / weights, 1, 0.001) <= 0.001 and abs(terms) / weights > 0.01:
+                return True
+    return False
 
 
 def add_q_values(rows):

@@ -50,6 +50,16 @@ def check_replacing(con):
     assert len(stored(con, "results")) == 7
 
 
+def check_adding_columns(con, execute, stored=stored):
+    """A table of the first release lacks `caution`."""
+    other = seqsql.run(spec("other"), connection=con, write="results")
+    execute("ALTER TABLE results DROP COLUMN caution")
+    result = seqsql.run(spec(min_units=5), connection=con, write="results")
+    assert "early" in result.to_arrow()["caution"].to_pylist()
+    assert_same(stored(con, "results", "one"), result)
+    assert_same(stored(con, "results", "other"), other.to_arrow().drop_columns("caution"))
+
+
 def check_incremental_runs(con, load, metrics, nights, **keys):
     """Each night's tables lack the rows that are still on their way: up to 60 hours late, of a 3-day lookback."""
     data = tables(7, 150, ids=keys.pop("ids", True), kinds=("instant", "instant", "local"), days=24)

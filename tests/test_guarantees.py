@@ -138,13 +138,13 @@ def test_ratio_and_cuped_bounds_cover_the_truth_at_every_look(with_effects, metr
 
 @pytest.mark.parametrize("metric", ["cuped", "patchy", "order_value"])
 def test_lift_bounds_are_as_wide_as_the_lift_really_varies(with_effects, metric):
-    """Both bounds are the same multiple of a standard error. Ignoring the shared slope would break this."""
+    """In standard errors, the lift's are the effect's or a little more. CUPED needs its shared slope for this."""
     rows = with_effects[(with_effects.metric == metric) & (with_effects.bucket == with_effects.bucket.max())]
     multiples = [
         (rows[f"{name}_upper"] - rows[f"{name}_lower"]).mean() / rows[name].std()
         for name in ("effect", "lift")
     ]
-    assert multiples[1] == pytest.approx(multiples[0], rel=0.03)
+    assert 0.97 < multiples[1] / multiples[0] < 1.12
 
 
 @pytest.mark.parametrize(("metric", "known"), [("cuped", 1), ("patchy", 0.7)])
@@ -153,3 +153,16 @@ def test_cuped_narrows_the_bounds_by_what_the_covariate_explains(with_effects, m
         pd.Series(with_effects.effect_upper - with_effects.effect_lower).groupby(with_effects.metric).mean()
     )
     assert widths[metric] / widths["y"] == pytest.approx(math.sqrt(1 - known * CORRELATION**2), rel=0.01)
+
+
+def test_effect_and_lift_agree_about_0_right_at_the_boundary():
+    """In small, uneven samples, where the two ways to pool a variance differ most."""
+    means = 10 + np.linspace(0, 12, 3000)
+    for variances in ((1.0, 4.0), (4.0, 1.0)):
+        rows = pd.concat(
+            pd.DataFrame({"metric": range(3000), "arm": arm, "n": n, "mean": mean, "variance": variance})
+            for arm, n, mean, variance in zip("ab", (300, 30), (10, means), variances, strict=True)
+        )
+        found = seqsql.finalize(rows, control="a").to_pandas()
+        assert 0 < (found.effect_lower > 0).mean() < 1
+        assert ((found.effect_lower > 0) == (found.lift_lower > 0)).all()

@@ -17,6 +17,11 @@ def test_every_expected_row(public_data):
     with (public_data / "expected.csv").open() as file:
         expected = list(csv.DictReader(file))
 
+    with (public_data / "expected_lifts.csv").open() as file:
+        for row, lifts in zip(expected, csv.DictReader(file), strict=True):
+            assert all(row[name] == lifts[name] for name in lifts if not name.startswith("lift_"))
+            row |= lifts
+
     @functools.cache
     def analyzed(file, arm, control, time, method):
         rows = [row for row in expected if row["file"] == file]
@@ -66,5 +71,6 @@ def test_the_asos_experiments_finalize_as_they_are(public_data, method, signific
     found = result.to_pandas()
     assert len(found) == len(wide)
     assert found[found.verdict != "undecided"].groupby(["experiment", "metric"]).ngroups == significant
+    assert not found.caution.str.contains("split changed").any()
     assert "variance is missing" in set(found.note)
     assert any("n falls" in warning for warning in result.warnings)

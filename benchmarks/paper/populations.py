@@ -117,6 +117,23 @@ class Sparse:
 
 
 @dataclass(frozen=True)
+class MoreBuyers:
+    """Revenue in which a lift multiplies the share of buyers, and leaves their amounts alone."""
+
+    active: float
+    horizon: int = 100_000
+    kind: str = "mean"
+
+    def samples(
+        self, random: Generator, looks: Column, new: list[Column], lifts: Sequence[float]
+    ) -> Iterator[tuple[float, Sample]]:
+        control = revenue(self.active, 1)._arm(random, new[0])[0]
+        for lift in lifts:
+            others = [revenue(self.active * (1 + lift), 1)._arm(random, units)[0] for units in new[1:]]
+            yield lift, Sample([control, *others], self.active)
+
+
+@dataclass(frozen=True)
 class Growing:
     """Events to date. Units arrive evenly, and an active one has events at a rate of its own from then on."""
 

@@ -15,11 +15,12 @@ from benchmarks.paper.study import ALPHA, Study, panels, seeded, table
 from seqsql.stats import regimes
 from seqsql.stats.ops import Column
 
-Metric = Conversion | Sparse | Growing
+Metric = Conversion | Sparse | Growing | populations.MoreBuyers
 
 METRICS: dict[str, Metric] = {
     **{f"conversion {100 * rate:g}%": Conversion(rate) for rate in (0.001, 0.01, 0.1, 0.5)},
     "revenue": populations.revenue(0.05, 1),
+    "revenue, more buyers": populations.MoreBuyers(0.05),
     "revenue, heavy tail": populations.revenue(0.05, 2),
     "CUPED revenue": populations.adjusted_revenue(0.1),
     "growing count": Growing(0.02, 4),
@@ -32,7 +33,7 @@ SPLITS = [
     (25, 25, 25, 25),
     (85, 5, 5, 5),
 ]
-LIFTS = (0, 0.2, -0.5, 1, 2)
+LIFTS = (0, 0.2, -0.5, -0.9, 1, 2, 5)
 RUNS = 2_000
 
 
@@ -60,7 +61,7 @@ def cells(name: str, split: Sequence[int], lifts: Sequence[float], runs: int) ->
             } | {
                 "effect_missed": effect.any(1).mean(),
                 "lift_missed": of_lift.any(1).mean(),
-                "missed_unwarned": max((missed & ~warned).any(1).mean() for missed in (effect, of_lift)),
+                "missed_unwarned": (effect & ~warned).any(1).mean(),
                 "warned_at_end": warned[:, -1].mean(),
             }
 
@@ -70,9 +71,9 @@ def _judged(sample: Sample, arm: int, lift: float, method: str) -> tuple[Column,
     found = bounds(sample.arms[0], sample.arms[arm], method, level=ALPHA / (len(sample.arms) - 1))
     values = sample.values or sample.arms
     with np.errstate(all="ignore"):
-        warned = regimes.understated(values[0], values[arm])
+        warned = found.imprecise
         if method == "ipw":
-            warned |= regimes.ipw_overconfident(values[0], values[arm])
+            warned = warned | regimes.ipw_overconfident(values[0], values[arm])
     return (
         outside(found.effect_lower, found.effect_upper, lift * sample.control_mean),
         outside(found.lift_lower, found.lift_upper, lift),
@@ -103,7 +104,7 @@ def validity(study: Study) -> None:
     measures = ("effect_missed", "lift_missed", "missed_unwarned")
     worst = [_pivot(centered, "metric", "true_lift", measure) for measure in measures]
     table(
-        "Misses of centered at the worst split, %: effect / lift / the larger of the two, without a warning",
+        "Misses of centered at the worst split, %: effect / lift / effect outside early rows",
         ["Metric", *(f"Lift {lift:+.0%}" for lift in worst[0].columns)],
         (
             [name, *(" / ".join(percent(w.at[name, lift]) for w in worst) for lift in LIFTS)]
@@ -136,14 +137,14 @@ def _draw(study: Study, grid: pd.DataFrame, limit: float) -> None:
     shown = {
         "centered: effect": ("centered", "effect_missed"),
         "centered: lift": ("centered", "lift_missed"),
-        "centered: unwarned": ("centered", "missed_unwarned"),
+        "centered: not early": ("centered", "missed_unwarned"),
         "ipw: effect": ("ipw", "effect_missed"),
         "ipw: lift": ("ipw", "lift_missed"),
     }
     order = [(name, lift) for name in METRICS for lift in LIFTS]
     colours = ListedColormap(["#c6dbef", "#fdd49e", "#fc8d59", "#b30000"])
     norm = BoundaryNorm([0, min(limit, 0.099) + 1e-9, 0.1, 0.25, 1.001], 4)
-    figure, axes = panels(1, len(shown), width=10, height=9)
+    figure, axes = panels(1, len(shown), width=10, height=13)
     for panel, (title, (method, measure)) in zip(axes, shown.items(), strict=True):
         shares = _pivot(grid[grid.method == method], ["metric", "true_lift"], "split", measure).reindex(order)
         image = panel.imshow(shares, colours, norm, aspect="auto", interpolation="nearest")

@@ -27,10 +27,15 @@ def _bare_formulas(n: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> lis
     spent = both / 1000 + 1
     radius2 = error2 * 2 * spent / (spent - 1) * np.log(np.sqrt(spent) / 0.05)
     p = np.minimum(1, np.sqrt(spent) * np.exp(-(spent - 1) * d * d / (2 * error2 * spent)))
-    k = radius2 / (w0 + w1)
-    a, b = m0 * m0 - k * w0, m0 * m1
-    root = np.sqrt(b * b - a * (m1 * m1 - k * w1))
-    return [d - np.sqrt(radius2), d + np.sqrt(radius2), (b - root) / a - 1, (b + root) / a - 1, p]
+    x0, x1, c = s0 / n1, s1 / n0, radius2 / error2
+    at_0 = np.maximum(w0 + w1, x0 + x1)
+    c = np.where((d * d > radius2) == (d * d > c * at_0), c, radius2 / at_0)
+    ends = []
+    for A, B, C in ((w1, 0, w0), (x1, 0, x0), (0, x0 + x1, 0)):
+        a, b = m0 * m0 - c * C, m0 * m1 + c * B / 2
+        root = np.sqrt(b * b - a * (m1 * m1 - c * A))
+        ends += [(b - root) / a - 1, (b + root) / a - 1]
+    return [d - np.sqrt(radius2), d + np.sqrt(radius2), np.min(ends, 0), np.max(ends, 0), p]
 
 
 def finalizer(setup: Setup) -> Lines:

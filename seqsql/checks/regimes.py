@@ -4,6 +4,7 @@ Every experiment starts with few units, so a warning is about the latest bucket.
 """
 
 import numpy as np
+import pyarrow.compute as pc
 
 from seqsql.finalizer.in_numpy import Finalized
 from seqsql.finalizer.selection import is_latest, overall
@@ -17,7 +18,7 @@ _IPW = (
 )
 _UNDERSTATED = (
     "A few units carry most of an arm's total ({}). If the true effect is large, it may lie beyond the "
-    "bounds; false positives are still rare. Wait for more units, or cap a metric with a long tail."
+    "effect's bounds; false positives are still rare. Wait for more units, or cap a metric with a long tail."
 )
 
 
@@ -33,7 +34,8 @@ def regime_warnings(finalized: Finalized, rules: Rules) -> list[str]:
     judged = is_latest(rows) & rows["effect_lower"].is_valid().to_numpy() & ~signed
 
     found = {_IPW: regimes.ipw_overconfident(*values)} if rules.method == "ipw" else {}
-    found[_UNDERSTATED] = regimes.understated(*values)
+    is_early = pc.ends_with(rows["caution"], "early").fill_null(False).to_numpy()
+    found[_UNDERSTATED] = (is_early & regimes.rests_on_few(*values)) | regimes.rests_on_few_failures(*values)
     return [
         text.format(listed(metric.dictionary.take(np.unique(codes[judged & at_risk])).to_pylist()))
         for text, at_risk in found.items()

@@ -6,13 +6,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from seqsql.finalizer.cautions import ALERT
 from seqsql.finalizer.in_numpy import finalized
 from seqsql.finalizer.selection import latest, overall
 from seqsql.moments import ALL
 from seqsql.spec.resolved import ResolvedMetric, Rules
 from seqsql.text import listed, quoted
-
-SRM_ALERT = 0.001
 
 
 def exposures(units: pa.Table, rules: Rules) -> pa.Table:
@@ -46,7 +45,7 @@ def sample_ratio_warnings(rows: pa.Table, units: pa.Table | None, rules: Rules) 
 def _alerts(rows: pa.Table) -> dict[str, list[dict[str, Any]]]:
     rows = latest(overall(rows))
     alerts: dict[str, list[dict[str, Any]]] = {}
-    for row in rows.filter(pc.less_equal(rows["srm_p_value"], SRM_ALERT)).to_pylist():
+    for row in rows.filter(pc.less_equal(rows["srm_p_value"], ALERT)).to_pylist():
         alerts.setdefault(row["experiment"], []).append(row)
     return alerts
 

@@ -8,11 +8,11 @@ import typer
 
 import seqsql
 from seqsql.cli.options import (
+    ANALYSIS,
     FILES,
     LIMITS,
     OUTPUT,
     SIZES,
-    STATISTICS,
     WAREHOUSE,
     AsOf,
     Connect,
@@ -53,7 +53,7 @@ def demo(
     print(inert(f"Spec, as a starting point for your own: {spec}"))
 
 
-@with_options(STATISTICS, OUTPUT, FILES, LIMITS)
+@with_options(ANALYSIS, OUTPUT, FILES, LIMITS)
 def analyze(
     source: Source,
     arm: Annotated[str, _text("COLUMN", "The column of the arm.")],
@@ -86,7 +86,7 @@ def analyze(
     deliver(lambda: seqsql.analyze(source, as_of=as_of, connection=connect, **options), **output)
 
 
-@with_options(STATISTICS, OUTPUT, WAREHOUSE, LIMITS)
+@with_options(ANALYSIS, OUTPUT, WAREHOUSE, LIMITS)
 def run(spec: SpecFile, as_of: AsOf = None, connect: Connect = None, **options: Any) -> None:
     """Analyze the experiment that a spec describes. Options replace the spec's keys."""
     from seqsql.cli.deliver import deliver
@@ -114,7 +114,7 @@ def run(spec: SpecFile, as_of: AsOf = None, connect: Connect = None, **options: 
     deliver(compute, spec, **output)
 
 
-@with_options(STATISTICS, OUTPUT, FILES, SIZES)
+@with_options(ANALYSIS, OUTPUT, FILES, SIZES)
 def finalize(
     source: Source,
     control: Control,

@@ -9,6 +9,7 @@ import typer
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from seqsql import inputs
+from seqsql.checks.cautions import DATA_CAUTIONS, standing_cautions
 from seqsql.cli.options import Failure, Format
 from seqsql.finalizer.selection import worse_metrics
 from seqsql.present import files, terminal
@@ -67,4 +68,6 @@ def _failures(result: Result, fail_on: list[Failure]) -> list[str]:
         reasons.append(f"worse than control in {listed(metrics)}")
     if Failure.srm in fail_on and outcome_of(result).mismatches:
         reasons.append("sample-ratio mismatch")
+    if Failure.caution in fail_on:
+        reasons += [code for code in standing_cautions(result.to_arrow()) if code in DATA_CAUTIONS]
     return reasons

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from seqsql.cli.options import STATISTICS, AsOf, Connect, SpecFile, with_options
+from seqsql.cli.options import ANALYSIS, AsOf, Connect, SpecFile, with_options
 from seqsql.present.console import warn
 from seqsql.text import inert
 
@@ -17,7 +17,7 @@ Dialect = Annotated[
 ]
 
 
-@with_options(STATISTICS)
+@with_options(ANALYSIS)
 def compile_sql(
     spec: SpecFile,
     dialect: Dialect = None,

@@ -21,6 +21,7 @@ class Format(enum.StrEnum):
 class Failure(enum.StrEnum):
     worse = "worse"
     srm = "srm"
+    caution = "caution"
 
 
 Group = dict[str, Any]
@@ -44,6 +45,10 @@ STATISTICS = _group(
     tune_for=(int, "UNITS", "Pick rho2 for this many units. Choose it before looking."),
     correction=(str, "arms|none", "Whether alpha is divided among the arms. Default: arms."),
     min_units=(int, "UNITS", "Bounds need this many units in both arms. Default: 30."),
+)
+ANALYSIS = STATISTICS | _group(
+    "Statistics",
+    horizon=(int, "UNITS", "The planned size, of control and one arm. Choose it before looking."),
 )
 FILES = _group(
     "Reading files",
@@ -80,7 +85,11 @@ OUTPUT = _group(
     format=(Format, None, "table shows the latest bucket; csv and json hold every row. Default: table."),
     output=(Path, "FILE", "Write every row to a .csv, .json or .parquet file."),
     report=(Path, "FILE.html", "Write a report: one page that works offline."),
-    fail_on=(list[Failure], None, "Exit with code 3 if a metric is worse, or on a sample-ratio mismatch."),
+    fail_on=(
+        list[Failure],
+        None,
+        "Exit with code 3 on a worse metric, a sample-ratio mismatch or any data caution.",
+    ),
 )
 
 SpecFile = Annotated[

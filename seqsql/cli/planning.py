@@ -7,6 +7,7 @@ import typer
 
 import seqsql
 from seqsql.cli.options import (
+    ANALYSIS,
     SIZES,
     STATISTICS,
     AsOf,
@@ -50,7 +51,7 @@ def plan(
     warn(result.warnings)
 
 
-@with_options(_FORMAT, STATISTICS, SIZES)
+@with_options(_FORMAT, ANALYSIS, SIZES)
 def aa(
     spec: SpecFile,
     runs: Annotated[int, typer.Option(metavar="N", help="How often to assign the units afresh.")] = 200,

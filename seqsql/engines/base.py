@@ -152,6 +152,9 @@ class Engine:
         if not self.COLUMN_TYPES:
             raise InputError(f"seqsql cannot write to {self.name}; save the rows with --output instead")
 
+    def execute(self, statement: str) -> None:
+        self.backend.raw_sql(statement)
+
     def replace(self, change: Replacement) -> None:
         """All at once or not at all. The table is never dropped or renamed, so views and grants stay."""
         raise NotImplementedError

@@ -34,6 +34,10 @@ class Postgres(Engine):
         with self.errors():
             return table.__pyarrow_result__(SQLBackend.to_pyarrow_batches(self.backend, table).read_all())
 
+    def execute(self, statement: str) -> None:
+        with self.backend.con.transaction():
+            self.backend.con.execute(statement)
+
     def drop_uploaded(self, name: str) -> None:
         self.backend.drop_table(name, database="pg_temp")
 

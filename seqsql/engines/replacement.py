@@ -57,6 +57,10 @@ class Replacement:
     def delete(self) -> str:
         return f"DELETE FROM {self.table} WHERE {self.are_ours}"
 
+    def add_column(self, name: str) -> str:
+        i = self.rows.column_names.index(name)
+        return f"ALTER TABLE {self.table} ADD COLUMN {self.columns[i]} {self.types[i]}"
+
     def literal(self, value: object) -> str:
         if value is None or isinstance(value, int):
             return "NULL" if value is None else str(value)

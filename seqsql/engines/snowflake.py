@@ -119,7 +119,7 @@ class Snowflake(Engine):
 
     def check_writable(self, name: TableName, *, exists: bool) -> None:
         if not exists:
-            self._refuse_in_transaction(f"creating the table {quoted(name)}")
+            self._refuse_in_transaction(f"creating or altering the table {quoted(name)}")
 
     def _refuse_in_transaction(self, ddl: str) -> None:
         if self._in_transaction():

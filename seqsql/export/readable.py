@@ -35,13 +35,18 @@ _REMARKS = {
     "split_totals": "The sample-ratio check.",
     "pairs": "Each arm beside control. The next step drops control's own rows.",
     "variances": "The bounds are effect +/- sqrt(effect_variance) * beta.",
-    "lift_scale": "Fieller's bounds on the lift: the roots of a quadratic.",
+    "lift_quadratics": "Fieller's bounds on the lift: a quadratic for each of three variances.",
+    "signs": "A metric that has values of both signs is never early.",
+    "share_sums": "Whether the split has changed: each bucket's share against that of the earlier ones.",
+    "covariate_gaps": "Whether a CUPED covariate differs between the arms.",
+    "normal_tail": "The next step holds a polynomial for the normal tail, which SQL lacks.",
     "segment_tests": "Benjamini-Hochberg across segments.",
 }
 
 
 _CONSTANTS = {
     "134217729": "2^27 + 1 splits a float into two halves whose sums do not drift (Veltkamp).",
+    "0.999999": "Spares rounding error where the moments are tested for values of both signs.",
     "1e+70": "A larger value counts as infinite, since the bounds take fourth powers.",
     "1e-13": "A variance below this share of its terms is rounding error, and becomes 0.",
     "1e-26": "The same, squared, for a mean.",

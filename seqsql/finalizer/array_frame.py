@@ -33,9 +33,8 @@ class ArrayFrame(NumpyOps):
         source = self._placed(self.given_rows, -1.0)
         source = self._along_lines(source).cummax().to_numpy().astype(np.int64)
         n = np.where(source >= 0, self.moments["n"][source], 0.0)
-        return {name: np.where(n > 0, values[source], np.nan) for name, values in self.moments.items()} | {
-            "n": n
-        }
+        so_far = {name: np.where(n > 0, values[source], np.nan) for name, values in self.moments.items()}
+        return so_far | {"n": n, "new": n - self._along_lines(n).shift(fill_value=0).to_numpy()}
 
     def by_metric(self, values: Mapping[str, float]) -> Column:
         return self._looked_up("metric", values)
@@ -95,6 +94,16 @@ class ArrayFrame(NumpyOps):
     def choose(self, cases: Sequence[tuple[Column, str]], otherwise: str | None) -> Column:
         chosen = np.select([condition for condition, _ in cases], range(len(cases)), len(cases))
         return pa.array([*(text for _, text in cases), otherwise], pa.string()).take(chosen)
+
+    def joined(self, cases: Sequence[tuple[Column, str]]) -> Column:
+        bits = sum(condition.astype(np.int64) << i for i, (condition, _) in enumerate(cases))
+        texts = (
+            [text for i, (_, text) in enumerate(cases) if held >> i & 1] for held in range(2 ** len(cases))
+        )
+        return pa.array([", ".join(text) or None for text in texts], pa.string()).take(bits)
+
+    def is_overall(self) -> Column:
+        return self.codes["segment"] == 0
 
     def _placed(self, values: Column, elsewhere: float) -> Column:
         placed = np.full(len(self._line), elsewhere)

@@ -52,3 +52,9 @@ class Frame(Ops, Protocol):
 
     def choose(self, cases: Sequence[tuple[Column, str]], otherwise: str | None) -> Column:
         """The text of the first condition that holds."""
+
+    def joined(self, cases: Sequence[tuple[Column, str]]) -> Column:
+        """The texts of all the conditions that hold, with commas; NULL for none."""
+
+    def is_overall(self) -> Column:
+        """Whether the row is of the whole population."""

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from seqsql.finalizer import cautions
 from seqsql.finalizer.frame import Frame
 from seqsql.metrics.estimators import ESTIMATORS, Estimator
 from seqsql.spec.resolved import ResolvedMetric, Rules
@@ -10,7 +11,10 @@ from seqsql.spec.settings import DEFAULT_RHO2
 from seqsql.stats import boundary
 from seqsql.stats.bounds import Bounds, compare
 from seqsql.stats.estimates import Companion, Estimate
+from seqsql.stats.horizon import Horizon
 from seqsql.stats.ops import Column, at_least, at_most
+
+_COVARIATE = ("x_n", "x_mean", "x_variance")
 
 
 class Inferred(NamedTuple):
@@ -32,7 +36,12 @@ def inferred(
         (rho2,) = frame.step("tuned", tuned_rho2=boundary.tuned_rho2(frame, float(rules.tune_for), level))
     split_p = sample_ratio_p(frame, own.n, rules.arms, rho2) if rules.arms else None
 
-    fields = {name: value for name, value in own._asdict().items() if value is not None}
+    estimate = {name: value for name, value in own._asdict().items() if value is not None}
+    positives, negatives = cautions.signs(frame)
+    others = {"new": so_far.get("new", frame.moments["n"]), "positives": positives, "negatives": negatives}
+    if adjusted := {metric.name: 1.0 for metric in metrics if metric.estimator.x_is_from_before}:
+        others |= {name: so_far[name] for name in _COVARIATE}
+    fields = estimate | others
     *paired, comparisons, rho2, split_p = frame.without_control(
         "pairs",
         **{f"{name}_control": frame.of_control(value) for name, value in fields.items()},
@@ -41,19 +50,47 @@ def inferred(
         rho2=rho2,
         srm_p_value=split_p,
     )
-    control, arm = Estimate(*paired[: len(fields)]), Estimate(*paired[len(fields) :])
-    level = rules.alpha / comparisons
+    of_control, of_arm = (dict(zip(fields, paired[i:], strict=False)) for i in (0, len(fields)))
+    control, arm = (Estimate(*(side[name] for name in estimate)) for side in (of_control, of_arm))
+    level, horizon = rules.alpha / comparisons, None
+    if rules.horizon and rules.arms:
+        shared_by = len(rules.arms) - 1 if rules.correction == "arms" else 1
+        horizon = Horizon(float(rules.horizon), rules.alpha / shared_by, frame.is_overall())
     bounds = compare(
-        frame, control, arm, method=rules.method, level=level, rho2=rho2, min_units=rules.min_units
+        frame,
+        control,
+        arm,
+        method=rules.method,
+        level=level,
+        rho2=rho2,
+        min_units=rules.min_units,
+        horizon=horizon,
     )
+
+    codes = [] if split_p is None else [(split_p <= cautions.ALERT, "sample ratio")]
+    codes.append(
+        (cautions.split_changed(frame, control.n, arm.n, of_control["new"], of_arm["new"]), "split changed")
+    )
+    if adjusted:
+        before = (Estimate(*(side[name] for name in _COVARIATE)) for side in (of_control, of_arm))
+        differed = cautions.differed_before(frame, next(before), next(before), rules.min_units)
+        codes.append((differed & (frame.by_metric(adjusted) > 0), "differed before"))
+    # A mean near 0 says that values are rare only if they cannot cancel.
+    one_sign = (of_control["positives"] + of_arm["positives"] == 0) | (
+        of_control["negatives"] + of_arm["negatives"] == 0
+    )
+    is_early = frame.where(bounds.imprecise & one_sign, 1.0, 0.0)
+    codes.append((is_early > 0, "early"))
+
     q_value = at_most(frame, frame.false_discovery_rate(bounds.crossing_level), 1.0)
-    verdicts = _verdicts(frame, bounds, metrics)
+    verdicts = _verdicts(frame, bounds, metrics, is_early)
     decided = verdicts[0][0]
     for condition, _ in verdicts[1:]:
         decided = decided | condition
 
     columns = {"n_control": control.n, "n_arm": arm.n, "mean_control": control.mean, "mean_arm": arm.mean}
     columns |= bounds._asdict()
+    del columns["imprecise"]
     columns |= {
         "p_value": at_most(frame, comparisons * columns.pop("crossing_level"), 1.0),
         "q_value": q_value,
@@ -63,7 +100,8 @@ def inferred(
         "note": frame.choose(_notes(frame, control, arm, bounds, metrics, rules), None),
         "method": rules.method,
         "alpha": rules.alpha,
-        "rho2": rho2,
+        "rho2": frame.where(horizon.applies, horizon.rho2, rho2) if horizon else rho2,
+        "caution": frame.joined(codes),
     }
     return Inferred(columns, control, arm)
 
@@ -107,7 +145,9 @@ def _uses(frame: Frame, estimator: Estimator, metrics: Sequence[ResolvedMetric])
     return frame.by_metric({metric.name: 1.0 for metric in metrics if metric.estimator is estimator}) > 0
 
 
-def _verdicts(frame: Frame, bounds: Bounds, metrics: Sequence[ResolvedMetric]) -> list[tuple[Column, str]]:
+def _verdicts(
+    frame: Frame, bounds: Bounds, metrics: Sequence[ResolvedMetric], is_early: Column
+) -> list[tuple[Column, str]]:
     """In order of precedence: harm that is certain, but certainly within the margin, is non-inferior."""
     least, most, least_lift = bounds.effect_lower, bounds.effect_upper, bounds.lift_lower
     if flipped := {metric.name: 1.0 for metric in metrics if metric.lower_is_better}:
@@ -119,7 +159,7 @@ def _verdicts(frame: Frame, bounds: Bounds, metrics: Sequence[ResolvedMetric]) -
             least_lift=frame.where(flip, -bounds.lift_upper, bounds.lift_lower),
         )
     verdicts = [(least > 0, "better")]
-    for relative, gain in ((False, least), (True, least_lift)):
+    for relative, gain in ((False, frame.where(is_early == 0, least)), (True, least_lift)):
         margins = {m.name: m.margin.size for m in metrics if m.margin and m.margin.relative == relative}
         if margins:
             verdicts.append((gain > -frame.by_metric(margins), "non_inferior"))

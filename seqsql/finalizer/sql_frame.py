@@ -94,6 +94,16 @@ class SqlFrame:
     def choose(self, cases: Sequence[tuple[Column, str]], otherwise: str | None) -> Column:
         return ibis.cases(*cases, else_=otherwise)
 
+    def joined(self, cases: Sequence[tuple[Column, str]]) -> Column:
+        first, *rest = (ibis.cases((condition, f", {text}"), else_="") for condition, text in cases)
+        return first.concat(*rest).substr(2).nullif("")
+
+    def least(self, *values: Column) -> Column:
+        return ibis.least(*values)
+
+    def is_overall(self) -> Column:
+        return self.columns["segment"] == 0
+
     def by_metric(self, values: Mapping[str, float]) -> Column:
         return as_float(
             self.columns["topic"].cases(*((self._metrics.index(k), v) for k, v in values.items()))

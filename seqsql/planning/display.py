@@ -45,6 +45,11 @@ def plan_blocks(plan: Plan) -> Iterator[RenderableType]:
         "days_looking_daily": (plan.days_looking_daily, "to reach that power with one look a day"),
         "tune_for": (plan.tune_for, "the setting that makes n smallest; set it before the test starts"),
         "n_tuned": (plan.n_tuned, "n with that setting"),
+        "horizon": (plan.horizon, "the setting for a test with a planned end; set it before the test starts"),
+        "n_horizon": (
+            plan.n_horizon,
+            "n with that setting, but a much larger or smaller effect takes longer",
+        ),
     }
     shown = [(name, f"{value:,}", meaning) for name, (value, meaning) in lines.items() if value is not None]
     left, right = (max(len(line[i]) for line in shown) for i in (0, 1))

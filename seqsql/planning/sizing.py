@@ -51,6 +51,10 @@ class Plan:
     alpha: float
     rho2: float
     warnings: tuple[str, ...]
+    horizon: int = 0
+    """The setting with which the test has that power by its planned end, in units of control and one arm."""
+    n_horizon: int = 0
+    """The units of all arms at that end."""
 
     def to_dict(self) -> dict[str, Any]:
         """Every field but the warnings."""
@@ -125,6 +129,7 @@ def _sized(design: Design, effect: float, rho2: float) -> Plan:
     # The minimum is flat, so two digits lose nothing.
     tune_for = max(round(float(f"{minimum(tuned, pair / 100, pair * 2, 0.03):.2g}")), 1)
 
+    horizons = {comparison: comparison.horizon(power) for comparison in comparisons}
     days = daily = None
     if traffic := design.units_per_day:
         days = _whole(n / traffic)
@@ -148,6 +153,8 @@ def _sized(design: Design, effect: float, rho2: float) -> Plan:
         method=design.method,
         alpha=design.alpha,
         rho2=rho2,
+        horizon=_whole(max(horizons.values())),
+        n_horizon=_whole(max(horizons.values()) / min(comparisons.values())),
         warnings=tuple(_warnings(design, effect, n)),
     )
 

@@ -19,7 +19,13 @@ from seqsql.text import inert
 _WIDTH = 8.5
 _MOST_VALUES = 30
 _BLUE, _GREY, _AMBER = "#2456b3", "#596273", "#8a5a00"
-_COLOURS = {"better": "#0b6e4f", "worse": "#b3261e", "non_inferior": _BLUE, "undecided": _GREY}
+_COLOURS = {
+    "better": "#0b6e4f",
+    "worse": "#b3261e",
+    "non_inferior": _BLUE,
+    "undecided": _GREY,
+    "caution": _AMBER,
+}
 
 
 class Subject(NamedTuple):

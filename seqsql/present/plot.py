@@ -50,7 +50,7 @@ def plot(
     segments = list(dict.fromkeys(name for each in comparisons for name in each.standings[0].segments))
     if segment is not None:
         return figures.by_segment(subject, resolve(segment, segments, "segment", f"metric {quoted(metric)}"))
-    history = overall(rows)
+    history = overall(standings.as_read(rows))
     if not len(history):
         raise InputError(
             f"{quoted(metric)} has rows for segments only; choose a segment from {listed(segments)}"

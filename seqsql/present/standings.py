@@ -9,19 +9,23 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from seqsql.checks.cautions import DATA_CAUTIONS, codes
 from seqsql.checks.sample_ratio import exposures
 from seqsql.finalizer.selection import latest, overall
 from seqsql.moments import ALL
 from seqsql.outcome import Outcome
 from seqsql.present import wording
-from seqsql.spec.resolved import ResolvedMetric
+from seqsql.spec.resolved import ResolvedMetric, Rules
+from seqsql.stats.boundary import beta, tuned_rho2
+from seqsql.stats.ops import NUMPY
 from seqsql.text import counted
 
 Row = dict[str, Any]
 
 _MOST_NAMED = 3
 # Bad news comes first.
-_CLAIMS = {"worse": "worse", "better": "better", "non_inferior": "within margin", "undecided": "undecided"}
+_CLAIMS = {"caution": "in doubt"}
+_CLAIMS |= {"worse": "worse", "better": "better", "non_inferior": "within margin", "undecided": "undecided"}
 
 
 @dataclass
@@ -89,8 +93,17 @@ class Comparison:
         return f"{self.arm} is {'; '.join(claims)}." if claims else f"{self.arm} has results by segment only."
 
 
+def as_read(rows: pa.Table) -> pa.Table:
+    """Where a row has a data caution, its verdict is "caution", and it was never decided."""
+    is_unsound = pc.not_equal(rows["caution"], "early").fill_null(False)
+    for name, instead in (("verdict", "caution"), ("first_decided", None)):
+        column = pc.if_else(is_unsound, pa.scalar(instead, rows[name].type), rows[name])
+        rows = rows.set_column(rows.column_names.index(name), name, column)
+    return rows
+
+
 def comparisons(outcome: Outcome) -> list[Comparison]:
-    rows = outcome.rows
+    rows = as_read(outcome.rows)
     first_verdicts = _first_verdicts(rows)
     found: dict[tuple[str, str], Comparison] = {}
     standings: dict[tuple[str, str, str], Standing] = {}
@@ -158,6 +171,16 @@ def tally(rows: list[Row]) -> str:
     return f"{counted(len(rows), 'value')}: {', '.join(f'{n:,} {name}' for name, n in kinds)}"
 
 
+def _is_far_from_tuned(row: Row, rules: Rules) -> bool:
+    """Whether an undecided row's bounds are over a quarter wider than if they were tuned for its size."""
+    if row["segment"] != ALL or row["verdict"] != "undecided" or row["effect_lower"] is None or rules.horizon:
+        return False
+    n, alpha = float(units(row)), rules.alpha
+    return bool(
+        beta(NUMPY, n, alpha, row["rho2"]) > 1.25 * beta(NUMPY, n, alpha, tuned_rho2(NUMPY, n, alpha))
+    )
+
+
 def legend(outcome: Outcome, found: list[Comparison], rows: list[Row] | None = None) -> list[str]:
     """How to read the rows, by default the whole population's; only what applies to them."""
     standings = [standing for comparison in found for standing in comparison.standings]
@@ -168,7 +191,15 @@ def legend(outcome: Outcome, found: list[Comparison], rows: list[Row] | None = N
     present = {standing.metric for standing in standings}
     absent = [name for name in outcome.metrics if name not in present]
 
-    lines = [wording.UNDECIDED] if "undecided" in verdicts else []
+    found_codes = {code for row in rows for code in codes(row)}
+    lines = [f"Caution, {code}: {words}" for code, words in DATA_CAUTIONS.items() if code in found_codes]
+    lines += [wording.UNDECIDED] if "undecided" in verdicts else []
+    if any(row["note"] == "too few units" and row["segment"] == ALL for row in rows):
+        lines.append(
+            f"Bounds need min_units ({outcome.rules.min_units:,}) in both arms. Choose it before looking."
+        )
+    if any(_is_far_from_tuned(row, outcome.rules) for row in rows):
+        lines.append(wording.UNTUNED)
     if "non_inferior" in verdicts:
         lines.append(wording.WITHIN_MARGIN)
     if unbounded:

@@ -12,6 +12,7 @@ from seqsql.text import inert
 
 # A verdict has a shape of its own, so that it does not depend on colour.
 SIGNS = {"better": "\u2713", "worse": "\u2717", "non_inferior": "\u2248", "undecided": "?"}
+SIGNS["caution"] = "\u26a0"
 
 
 def _as_text(value: object) -> object:

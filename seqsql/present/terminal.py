@@ -15,7 +15,13 @@ from seqsql.text import inert
 
 _MOST_VALUES = 20
 _LEAST_FOR_LABELS = 14
-_STYLES = {"better": "green", "worse": "red", "non_inferior": "cyan", "undecided": "none"}
+_STYLES = {
+    "better": "green",
+    "worse": "red",
+    "non_inferior": "cyan",
+    "undecided": "none",
+    "caution": "yellow",
+}
 
 
 def show(outcome: Outcome, screen: Console) -> None:

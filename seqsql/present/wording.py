@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
+from seqsql.checks.cautions import DATA_CAUTIONS
 from seqsql.moments import ALL
 from seqsql.spec.resolved import ResolvedMetric
 
@@ -12,6 +13,7 @@ Difference = Literal["lift", "effect"]
 DIFFERENCES: tuple[Difference, ...] = ("lift", "effect")
 
 VERDICTS = {"better": "Better", "worse": "Worse", "non_inferior": "Within margin", "undecided": "Undecided"}
+VERDICTS["caution"] = "Check data"
 INTERVALS = {
     "lower upper": "{lower} to {upper}",
     "lower": "{lower} or more",
@@ -24,6 +26,10 @@ ANYTIME = "The bounds stay valid however often you look. Units are those of both
 WITHIN_MARGIN = "Within margin: any harm is smaller than the margin that was set for the metric."
 TENTATIVE = (
     "A segment's finding holds if it survives correction for all segments; a tentative one may be chance."
+)
+UNTUNED = (
+    "At this size, tune_for or horizon would give much tighter bounds. They must be chosen before a test "
+    "starts; seqsql plan proposes them."
 )
 NO_RESULTS = "No results yet: no unit has a value for any metric."
 
@@ -129,6 +135,8 @@ def is_tentative(row: Mapping[str, Any]) -> bool:
 
 
 def verdict(row: Mapping[str, Any]) -> str:
+    if row["verdict"] == "caution":
+        return f"Caution: {row['caution'].split(', ')[0]}"
     if not is_finding(row):
         return VERDICTS[row["verdict"]]
     return f"{VERDICTS[row['verdict']]}, {'holds' if survives(row) else 'tentative'}"
@@ -136,6 +144,8 @@ def verdict(row: Mapping[str, Any]) -> str:
 
 def meaning(row: Mapping[str, Any]) -> str:
     """What the bounds say, as a sentence."""
+    if row["verdict"] == "caution":
+        return DATA_CAUTIONS[row["caution"].split(", ")[0]]
     if row["effect_lower"] is None:
         return f"No bounds: {row['note']}." if row["note"] else "No bounds."
     difference: Difference = "lift" if lift_tells_verdict(row) else "effect"

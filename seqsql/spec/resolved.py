@@ -68,6 +68,7 @@ class Rules:
     tune_for: int | None
     correction: str
     min_units: int
+    horizon: int | None
     max_rows: int
     max_arms: int
     max_experiments: int

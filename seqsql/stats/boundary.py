@@ -3,7 +3,7 @@
 from seqsql.stats.ops import Column, Ops, at_least
 
 # PostgreSQL fails where exp() underflows, and a p-value of exactly 0 would be untrue.
-_LOWEST_EXPONENT = -700.0
+LOWEST_EXPONENT = -700.0
 
 
 def beta(xp: Ops, n: Column, level: Column, rho2: Column) -> Column:
@@ -19,7 +19,7 @@ def crossing_level(xp: Ops, n: Column, distance2: Column, rho2: Column) -> Colum
     """
     spent = n * rho2 + 1
     exponent = -n * n * rho2 * distance2 / (2 * spent)
-    return xp.sqrt(spent) * xp.exp(at_least(xp, exponent, _LOWEST_EXPONENT))
+    return xp.sqrt(spent) * xp.exp(at_least(xp, exponent, LOWEST_EXPONENT))
 
 
 def tuned_rho2(xp: Ops, units: float, level: Column) -> Column:

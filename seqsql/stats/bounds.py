@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from seqsql.stats.boundary import beta, crossing_level
 from seqsql.stats.estimates import Estimate
+from seqsql.stats.horizon import Horizon
 from seqsql.stats.ops import Column, Ops, at_least
 
 
@@ -16,10 +17,20 @@ class Bounds(NamedTuple):
     lift_upper: Column
     crossing_level: Column
     """The anytime p-value before correction for arms; it may exceed 1."""
+    imprecise: Column
+    """Whether an arm's mean is not yet known to a quarter of its size."""
 
 
 def compare(
-    xp: Ops, control: Estimate, arm: Estimate, *, method: str, level: Column, rho2: Column, min_units: int
+    xp: Ops,
+    control: Estimate,
+    arm: Estimate,
+    *,
+    method: str,
+    level: Column,
+    rho2: Column,
+    min_units: int,
+    horizon: Horizon | None = None,
 ) -> Bounds:
     """Bounds that miss with chance `level`, over all looks together. `min_units` is at least 2."""
     enough = (control.n >= min_units) & (arm.n >= min_units)
@@ -32,22 +43,36 @@ def compare(
         effect=arm.mean - control.mean,
     )
     control, arm = control._replace(n=n0), arm._replace(n=n1)
-    variance, boundary = xp.step(
+    variance, boundary, *errors = xp.step(
         "variances",
-        effect_variance=(_ipw_variance if method == "ipw" else _centered_variance)(xp, control, arm),
-        beta=beta(xp, n, level, rho2),
+        effect_variance=_ipw_variance(xp, control, arm)
+        if method == "ipw"
+        else centered_variance(xp, control, arm),
+        beta=horizon.beta(xp, n, beta(xp, n, level, rho2)) if horizon else beta(xp, n, level, rho2),
+        **_squared_errors(control, arm),
     )
     variance = xp.where(variance > 0, variance)
-    radius, crossing, varied = xp.step(
+    distance2 = effect * effect / variance
+    crossing = crossing_level(xp, n, distance2, rho2)
+    radius, crossing, varied, critical = xp.step(
         "effect_bounds",
         radius=xp.sqrt(variance) * boundary,
-        crossing_level=crossing_level(xp, n, effect * effect / variance, rho2),
+        crossing_level=horizon.crossing_level(xp, n, distance2, crossing) if horizon else crossing,
         both_vary=(control.variance > 0) & (arm.variance > 0),
+        critical=n * boundary * boundary,
     )
     if method == "ipw":
         lower, upper = _ratio_of_bounds(xp, control, arm, varied, level, rho2)
     else:
-        lower, upper = _fieller(xp, control, arm, effect, xp.where(varied, radius))
+        agreeing = xp.where(varied, _agreeing(xp, critical, effect, radius, errors))
+        lower, upper = _fieller(
+            xp, control, arm, effect, xp.step("lift_critical", lift_c=agreeing)[0], errors
+        )
+    w0, w1, x0, x1 = errors
+    imprecise = [
+        16 * critical * at_least(xp, w, x) >= one.mean * one.mean
+        for one, w, x in ((control, w0, x0), (arm, w1, x1))
+    ]
     return Bounds(
         *xp.step(
             "bounds",
@@ -58,23 +83,39 @@ def compare(
             lift_lower=lower,
             lift_upper=upper,
             crossing_level=crossing,
+            imprecise=(radius > 0) & (imprecise[0] | imprecise[1]),
         )
     )
 
 
-def _squared_error(arm: Estimate) -> Column:
-    """w = s^2 / n, with the sample variance s^2."""
-    return arm.variance / (arm.n - 1)
+def _squared_errors(control: Estimate, arm: Estimate) -> dict[str, Column]:
+    """Each arm's part of the squared standard error: w if it is unpooled, and x if it is pooled."""
+    return {
+        "w0": control.variance / (control.n - 1),
+        "w1": arm.variance / (arm.n - 1),
+        "x0": control.variance / (control.n - 1) * control.n / arm.n,
+        "x1": arm.variance / (arm.n - 1) * arm.n / control.n,
+    }
 
 
-def _centered_variance(xp: Ops, control: Estimate, arm: Estimate) -> Column:
+def _agreeing(xp: Ops, critical: Column, effect: Column, radius: Column, errors: list[Column]) -> Column:
+    """The lift's critical value: x0 + x1 is O(1/n) off the pooled term, which must not decide about 0."""
+    w0, w1, x0, x1 = errors
+    error, square, limit = at_least(xp, w0 + w1, x0 + x1), effect * effect, radius * radius
+    between = ((square > limit) & (square <= critical * error)) | (
+        (square <= limit) & (square > critical * error)
+    )
+    return xp.where(between, xp.divide(limit, error), critical)
+
+
+def centered_variance(xp: Ops, control: Estimate, arm: Estimate) -> Column:
     """n times the larger of the unpooled and the pooled squared standard error.
 
     The pooled one protects a small arm that has not converted yet, and so shows no variance.
     """
     n = control.n + arm.n
-    pooled = (control.n * control.variance + arm.n * arm.variance) / (n - 2)
-    return n * at_least(xp, _squared_error(control) + _squared_error(arm), pooled * n / (control.n * arm.n))
+    unpooled = control.variance / (control.n - 1) + arm.variance / (arm.n - 1)
+    return n * at_least(xp, unpooled, (control.variance / arm.n + arm.variance / control.n) * n / (n - 2))
 
 
 def _ipw_variance(xp: Ops, control: Estimate, arm: Estimate) -> Column:
@@ -90,43 +131,46 @@ def _ipw_variance(xp: Ops, control: Estimate, arm: Estimate) -> Column:
 
 
 def _fieller(
-    xp: Ops, control: Estimate, arm: Estimate, effect: Column, radius: Column
+    xp: Ops, control: Estimate, arm: Estimate, effect: Column, critical: Column, errors: list[Column]
 ) -> tuple[Column, Column]:
-    """The lifts that the effect's own test does not reject; NULL where that set is unbounded.
+    """The ratios r with (m1 - r m0)^2 <= critical * (A + B r + C r^2), for any of three variances.
 
-    With v0, v1 and c the variances and covariance of the two means, scaled so that v0 + v1 - 2c is
-    radius^2, the ratio 1 + x is kept while (effect - x m0)^2 <= radius^2 + 2 x (v0 - c) + x^2 v0.
+    They are each arm's own; the pooled one if the arm multiplies every value by r; and the pooled one if it
+    multiplies the number of buyers by r. At r = 1 this is the effect's test. NULL where the set is unbounded.
     """
-    m0, m1 = control.mean, arm.mean
-    w0, w1 = _squared_error(control), _squared_error(arm)
-    (scale,) = xp.step("lift_scale", lift_scale=xp.divide(radius * radius, w0 + w1))
-    if control.shared is None:
-        v0, v1 = xp.step("lift_variances", v0=scale * w0, v1=scale * w1)
-        tilt, inner = v0, m0 * m0 * v1 + (m1 * m1 - v1) * v0
-    else:
-        v0, v1, c = xp.step(
-            "lift_variances",
-            v0=scale * (w0 + control.shared),
-            v1=scale * (w1 + arm.shared),
-            v01=scale * (control.shared + arm.shared) / 2,
-        )
-        tilt, inner = v0 - c, m0 * m0 * v1 + (m1 * m1 - v1) * v0 + (c - 2 * m0 * m1) * c
-    # a x^2 - 2 b x + (effect^2 - radius^2) <= 0, and `inner` is b^2 - a (effect^2 - radius^2), expanded.
-    a, b, root = xp.step(
-        "lift_quadratic",
-        lift_a=xp.where(m0 * m0 > v0, m0 * m0 - v0),
-        lift_b=effect * m0 + tilt,
-        lift_root=xp.sqrt(at_least(xp, inner, 0.0)),
+    m0, m1, (w0, w1, x0, x1) = control.mean, arm.mean, errors
+    variances = {"own": (w1, 0.0, w0), "values": (x1, 0.0, x0), "buyers": (0.0, x0 + x1, 0.0)}
+    e0, e1 = (0.0, 0.0) if control.shared is None else (control.shared, arm.shared)
+    terms: dict[str, Column] = {}
+    for name, (A, B, C) in variances.items():
+        if control.shared is not None:
+            A, B, C = A + e1, B - e0 - e1, C + e0
+        # In the lift x = r - 1 it reads a x^2 - 2 b x + k <= 0. `inner` is b^2 - a k, expanded.
+        inner = m0 * m0 * A + m0 * m1 * B + m1 * m1 * C + critical * (B * B / 4 - A * C)
+        terms |= {
+            f"{name}_a": xp.where(m0 * m0 > critical * C, m0 * m0 - critical * C),
+            f"{name}_b": effect * m0 + critical * (B / 2 + C),
+            f"{name}_k": effect * effect - critical * (A + B + C),
+            f"{name}_root": xp.sqrt(at_least(xp, critical * inner, 0.0)),
+        }
+    named, roots = xp.step("lift_quadratics", **terms), dict[str, Column]()
+    for i, name in enumerate(variances):
+        # This form of the roots does not cancel, so a lift bound changes sign with an effect bound.
+        a, b, k, root = named[4 * i : 4 * i + 4]
+        q = xp.where(a > 0, b + xp.where(b < 0, -root, root))
+        roots |= {f"{name}_far": q / a, f"{name}_near": xp.divide(k, q)}
+    *both, far, near = xp.step("lift_roots", **roots)
+    # No number of buyers changes a mean's sign.
+    of_buyers = [xp.where(m0 * m1 > 0, root, both[0]) for root in (far, near)]
+    lower, upper = xp.step(
+        "lift_ends",
+        least_root=xp.least(*both, *of_buyers),
+        greatest_root=-xp.least(*(-root for root in (*both, *of_buyers))),
     )
-    # This form of the roots does not cancel, so a lift bound changes sign exactly with an effect bound.
-    q = xp.where(a > 0, b + xp.where(b < 0, -root, root))
-    sign = xp.where(m0 < 0, -1.0, 1.0)
-    far, near = xp.step(
-        "lift_roots",
-        lift_far=sign * q / a,
-        lift_near=sign * xp.divide((effect - radius) * (effect + radius), q),
+    is_bounded = xp.abs(both[0] + both[2]) >= 0
+    return xp.where(is_bounded, xp.where(m0 < 0, -upper, lower)), xp.where(
+        is_bounded, xp.where(m0 < 0, -lower, upper)
     )
-    return xp.where(near < far, near, far), xp.where(near < far, far, near)
 
 
 def _ratio_of_bounds(

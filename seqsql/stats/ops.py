@@ -5,6 +5,7 @@ SQL finalizer's operations it builds Ibis columns. A comparison with NULL is fal
 negation is not, so formulas never negate a condition.
 """
 
+import functools
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -21,6 +22,9 @@ class Ops(Protocol):
     def exp(self, x: Column) -> Column: ...
 
     def abs(self, x: Column) -> Column: ...
+
+    def least(self, *values: Column) -> Column:
+        """Engines disagree about a NULL among them."""
 
     def where(self, condition: Column, then: Column, otherwise: Column = None) -> Column:
         """`otherwise` defaults to NULL. Both sides may be evaluated: guard arguments, not results."""
@@ -44,6 +48,9 @@ class NumpyOps:
 
     def abs(self, x: Column) -> Column:
         return np.abs(x)
+
+    def least(self, *values: Column) -> Column:
+        return functools.reduce(np.minimum, values)
 
     def where(self, condition: Column, then: Column, otherwise: Column = None) -> Column:
         return np.where(condition, then, np.nan if otherwise is None else otherwise)

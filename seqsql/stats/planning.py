@@ -14,6 +14,7 @@ from seqsql.stats.boundary import beta
 from seqsql.stats.bounds import compare
 from seqsql.stats.crossing import Running, crossed_by, normal_quantile, normal_tail
 from seqsql.stats.estimates import Estimate
+from seqsql.stats.horizon import Horizon
 from seqsql.stats.ops import NUMPY, Column
 from seqsql.stats.search import root
 
@@ -39,6 +40,17 @@ class PlannedTest:
     def fixed_horizon(self, power: float) -> float:
         """For a two-sided z-test with one look."""
         return (normal_quantile(power) - normal_quantile(self.level / 2)) ** 2 / self._drift**2
+
+    def horizon(self, power: float) -> float:
+        """The `horizon` by which a watched test has found the effect with this chance."""
+
+        def found(units: float) -> float:
+            sizes = np.geomspace(min(self.first_look, units / 2), units, 120)
+            width = Horizon(units, self.level).beta(NUMPY, sizes, np.nan)
+            return float(crossed_by(sizes, self._distance(sizes, width))[-1]) - power
+
+        fixed = self.fixed_horizon(power)
+        return max(root(found, fixed / 4, fixed * 1e3, 1e-3), self.first_look)
 
     def single_look(self, power: float, rho2: float) -> float:
         """Equation 2 of the paper: the first size at which the bounds exclude 0 with this chance."""
@@ -80,9 +92,12 @@ class PlannedTest:
         return sizes, crossed_by(sizes, self._boundary(sizes, rho2))
 
     def _boundary(self, n: Column, rho2: float) -> Column:
+        return self._distance(n, beta(NUMPY, n, self.level, rho2))
+
+    def _distance(self, n: Column, width: Column) -> Column:
         """For the Brownian motion: how far the estimate must stray beyond the effect to stop the test."""
         multiples, distances = self._distances
-        needed = np.exp(np.interp(np.log(beta(NUMPY, n, self.level, rho2)), distances, multiples))
+        needed = np.exp(np.interp(np.log(width), distances, multiples))
         return n * self._drift * (needed - 1)
 
     @functools.cached_property

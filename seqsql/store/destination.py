@@ -13,9 +13,16 @@ from seqsql.text import listed, quoted
 
 
 class Destination:
-    def __init__(self, engine: Engine, name: TableName, columns: Collection[str], what: str) -> None:
-        """Refuses an existing table that has other columns; `what` says what it should have been."""
-        self.engine = engine
+    def __init__(
+        self,
+        engine: Engine,
+        name: TableName,
+        columns: Collection[str],
+        what: str,
+        newer: Collection[str] = (),
+    ) -> None:
+        """Refuses a table with other columns, as not being `what`. Any `newer` that it lacks are added."""
+        self.engine, self._to_add = engine, list[str]()
         found = engine.find_destination(name)
         engine.check_writable(name, exists=isinstance(found, Found))
         self.existing: ir.Table | None = None
@@ -24,7 +31,8 @@ class Destination:
             return
         self.name = found.name
         self._stored = {column.lower(): column for column in found.table.columns}
-        if differing := set(columns) ^ set(self._stored):
+        self._to_add = [column for column in newer if column not in self._stored]
+        if differing := set(columns) ^ {*self._stored, *self._to_add}:
             lacking = [column for column in columns if column in differing]
             detail = (
                 f"it lacks the columns {listed(lacking, 3)}"
@@ -33,6 +41,9 @@ class Destination:
             )
             raise InputError(f"table {quoted(self.name)} is not {what}: {detail}. Nothing was written")
         self.existing = found.table.rename(self._stored)
+        self._stored |= {column: type(engine).fold(column) for column in self._to_add}
+        if self._to_add:
+            engine.check_writable(name, exists=False)
 
     def replace(self, rows: pa.Table, experiments: list[str]) -> None:
         rows = rows.rename_columns([self._stored[name] for name in rows.column_names])
@@ -41,4 +52,6 @@ class Destination:
             engine.backend.dialect, engine.COLUMN_TYPES, self.name, exists, rows, experiments
         )
         with engine.errors():
+            while self._to_add:
+                engine.execute(change.add_column(self._stored[self._to_add.pop(0)]))
             engine.replace(change)

@@ -15,6 +15,8 @@ from seqsql.spec.resolved import ResolvedExperiment
 from seqsql.store.destination import Destination
 from seqsql.text import listed, quoted
 
+_IN_EVERY_RELEASE = 26
+"""The number of columns that the first release had."""
 SERIES = ("experiment", "metric", "segment", "arm")
 """What the rows of two specs can differ in."""
 Series = tuple[str, ...]
@@ -33,7 +35,9 @@ def comparing(rows: pa.Table) -> pa.Table:
 
 class ResultTable(Destination):
     def __init__(self, engine: Engine, name: TableName, experiment: ResolvedExperiment) -> None:
-        super().__init__(engine, name, DESCRIPTIONS, "a seqsql result")
+        super().__init__(
+            engine, name, DESCRIPTIONS, "a seqsql result", list(DESCRIPTIONS)[_IN_EVERY_RELEASE:]
+        )
         self._experiment = experiment
         self._hourly = experiment.bucket == "hour" and experiment.units.time is not None
         if self.existing is not None:
@@ -98,6 +102,8 @@ class ResultTable(Destination):
         table = self.existing
         assert table is not None
         rows = self.engine.fetch(table.filter(table.experiment.isin({name for name, *_ in wanted})))
+        for name in self._to_add:
+            rows = rows.append_column(name, pa.nulls(len(rows)))
         rows = (
             rows.select(schema.names)
             .cast(schema)

@@ -1,5 +1,6 @@
 WITH "sq_rows" AS (
   -- Constants in this query. Periods are in seconds.
+  -- 0.999999: Spares rounding error where the moments are tested for values of both signs.
   -- 1e+70: A larger value counts as infinite, since the bounds take fourth powers.
   -- 1e-13: A variance below this share of its terms is rounding error, and becomes 0.
   -- 1e-26: The same, squared, for a mean.
@@ -446,6 +447,9 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
+    "t0"."variance" AS "variance",
     "t0"."total_n" AS "total_n",
     "t0"."origin_mean" AS "origin_mean",
     SUM("t0"."n" * ("t0"."mean" - CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END)) OVER (
@@ -471,6 +475,9 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
+    "t0"."variance" AS "variance",
     "t0"."total_n" AS "total_n",
     CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END + ("t0"."sum_mean" / nullIf("t0"."total_n", 0)) AS "raw_mean",
     ("t0"."sum_variance" / nullIf("t0"."total_n", 0)) - (("t0"."sum_mean" / nullIf("t0"."total_n", 0)) * ("t0"."sum_mean" / nullIf("t0"."total_n", 0))) AS "raw_variance",
@@ -487,6 +494,9 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
+    "t0"."variance" AS "variance",
     "t0"."total_n" AS "total_n",
     CASE
       WHEN ("t0"."raw_mean" * "t0"."raw_mean") <= ("t0"."raw_gross_variance" * 1e-26) THEN 0.0
@@ -509,6 +519,9 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
+    "t0"."variance" AS "variance",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
@@ -527,6 +540,9 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
+    "t0"."variance" AS "variance",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
@@ -535,6 +551,52 @@ WITH "sq_rows" AS (
       ((("t0"."total_n" / nullIf("t0"."split_total", 0)) - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64))) * (("t0"."total_n" / nullIf("t0"."split_total", 0)) - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64)))) / (CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64)) * (1 - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64))))
     ) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "split_distance"
   FROM "sq_split_totals" AS "t0"
+), "sq_signs" AS (
+  /* A metric that has values of both signs is never early. */
+  SELECT
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."comparisons" AS "comparisons",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."split_total" AS "split_total",
+    "t0"."split_distance" AS "split_distance",
+    SUM(
+      CASE
+        WHEN ("t0"."n" > 0)
+        AND (
+          ((("t0"."n" - 1) * "t0"."mean" * "t0"."mean") < ("t0"."variance" * 0.999999))
+          OR ("t0"."mean" > 0)
+        ) THEN 1.0
+        ELSE 0.0
+      END
+    ) OVER (
+      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
+      ORDER BY "t0"."bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "positives",
+    SUM(
+      CASE
+        WHEN ("t0"."n" > 0)
+        AND (
+          ((("t0"."n" - 1) * "t0"."mean" * "t0"."mean") < ("t0"."variance" * 0.999999))
+          OR ("t0"."mean" < 0)
+        ) THEN 1.0
+        ELSE 0.0
+      END
+    ) OVER (
+      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
+      ORDER BY "t0"."bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "negatives"
+  FROM "sq_split_distances" AS "t0"
 ), "sq_pairs" AS (
   /* Each arm beside control. The next step drops control's own rows. */
   SELECT
@@ -545,12 +607,18 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."total_n" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "n_control",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."cumulative_mean" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "mean_control",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."cumulative_variance" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "variance_control",
+    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."n" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "new_control",
+    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."positives" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "positives_control",
+    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."negatives" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "negatives_control",
     CASE WHEN "t0"."comparisons" < 1.0 THEN 1.0 ELSE "t0"."comparisons" END AS "correction",
     CASE
       WHEN (
@@ -570,7 +638,7 @@ WITH "sq_rows" AS (
         END
       ) * 2
     END AS "srm_p_value"
-  FROM "sq_split_distances" AS "t0"
+  FROM "sq_signs" AS "t0"
 ), "sq_effects" AS (
   SELECT
     "t0"."topic" AS "topic",
@@ -580,12 +648,18 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
+    "t0"."new_control" AS "new_control",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     CASE WHEN ("t0"."n_control" >= 30) AND ("t0"."total_n" >= 30) THEN "t0"."n_control" END AS "n0",
@@ -605,28 +679,36 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
+    "t0"."new_control" AS "new_control",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
-    "t0"."n0" AS "n0",
-    "t0"."n1" AS "n1",
     "t0"."n_both" AS "n_both",
     "t0"."effect" AS "effect",
     ("t0"."n0" + "t0"."n1") * CASE
-      WHEN (("t0"."variance_control" / ("t0"."n0" - 1)) + ("t0"."cumulative_variance" / ("t0"."n1" - 1))) < ((((("t0"."n0" * "t0"."variance_control") + ("t0"."n1" * "t0"."cumulative_variance")) / (("t0"."n0" + "t0"."n1") - 2)) * ("t0"."n0" + "t0"."n1")) / ("t0"."n0" * "t0"."n1"))
-      THEN (((("t0"."n0" * "t0"."variance_control") + ("t0"."n1" * "t0"."cumulative_variance")) / (("t0"."n0" + "t0"."n1") - 2)) * ("t0"."n0" + "t0"."n1")) / ("t0"."n0" * "t0"."n1")
+      WHEN (("t0"."variance_control" / ("t0"."n0" - 1)) + ("t0"."cumulative_variance" / ("t0"."n1" - 1))) < (((("t0"."variance_control" / "t0"."n1") + ("t0"."cumulative_variance" / "t0"."n0")) * ("t0"."n0" + "t0"."n1")) / (("t0"."n0" + "t0"."n1") - 2))
+      THEN ((("t0"."variance_control" / "t0"."n1") + ("t0"."cumulative_variance" / "t0"."n0")) * ("t0"."n0" + "t0"."n1")) / (("t0"."n0" + "t0"."n1") - 2)
       ELSE ("t0"."variance_control" / ("t0"."n0" - 1)) + ("t0"."cumulative_variance" / ("t0"."n1" - 1))
     END AS "effect_variance",
     SQRT(
       (((("t0"."n_both" * 0.001) + 1) * 2) / ("t0"."n_both" * "t0"."n_both" * 0.001)) * LN(SQRT((
         "t0"."n_both" * 0.001
       ) + 1) / (0.05 / "t0"."correction"))
-    ) AS "beta"
+    ) AS "beta",
+    "t0"."variance_control" / ("t0"."n0" - 1) AS "w0",
+    "t0"."cumulative_variance" / ("t0"."n1" - 1) AS "w1",
+    (("t0"."variance_control" / ("t0"."n0" - 1)) * "t0"."n0") / "t0"."n1" AS "x0",
+    (("t0"."cumulative_variance" / ("t0"."n1" - 1)) * "t0"."n1") / "t0"."n0" AS "x1"
   FROM "sq_effects" AS "t0"
 ), "sq_effect_bounds" AS (
   SELECT
@@ -637,17 +719,25 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
+    "t0"."new_control" AS "new_control",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
-    "t0"."n0" AS "n0",
-    "t0"."n1" AS "n1",
     "t0"."effect" AS "effect",
+    "t0"."w0" AS "w0",
+    "t0"."w1" AS "w1",
+    "t0"."x0" AS "x0",
+    "t0"."x1" AS "x1",
     SQRT(CASE WHEN "t0"."effect_variance" > 0 THEN "t0"."effect_variance" END) * "t0"."beta" AS "radius",
     SQRT(("t0"."n_both" * 0.001) + 1) * EXP(
       CASE
@@ -656,10 +746,10 @@ WITH "sq_rows" AS (
         ELSE (-("t0"."n_both") * "t0"."n_both" * 0.001 * (("t0"."effect" * "t0"."effect") / CASE WHEN "t0"."effect_variance" > 0 THEN "t0"."effect_variance" END)) / ((("t0"."n_both" * 0.001) + 1) * 2)
       END
     ) AS "crossing_level",
-    ("t0"."variance_control" > 0) AND ("t0"."cumulative_variance" > 0) AS "both_vary"
+    ("t0"."variance_control" > 0) AND ("t0"."cumulative_variance" > 0) AS "both_vary",
+    "t0"."n_both" * "t0"."beta" * "t0"."beta" AS "critical"
   FROM "sq_variances" AS "t0"
-), "sq_lift_scale" AS (
-  /* Fieller's bounds on the lift: the roots of a quadratic. */
+), "sq_lift_critical" AS (
   SELECT
     "t0"."topic" AS "topic",
     "t0"."segment" AS "segment",
@@ -668,82 +758,131 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value",
-    "t0"."n0" AS "n0",
-    "t0"."n1" AS "n1",
-    "t0"."effect" AS "effect",
-    "t0"."radius" AS "radius",
-    "t0"."crossing_level" AS "crossing_level",
-    "t0"."both_vary" AS "both_vary",
-    (CASE WHEN "t0"."both_vary" THEN "t0"."radius" END * CASE WHEN "t0"."both_vary" THEN "t0"."radius" END) / nullIf(
-      ("t0"."variance_control" / ("t0"."n0" - 1)) + ("t0"."cumulative_variance" / ("t0"."n1" - 1)),
-      0
-    ) AS "lift_scale"
-  FROM "sq_effect_bounds" AS "t0"
-), "sq_lift_variances" AS (
-  SELECT
-    "t0"."topic" AS "topic",
-    "t0"."segment" AS "segment",
-    "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number",
-    "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket",
-    "t0"."total_n" AS "total_n",
-    "t0"."cumulative_mean" AS "cumulative_mean",
-    "t0"."cumulative_variance" AS "cumulative_variance",
-    "t0"."n_control" AS "n_control",
-    "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control",
+    "t0"."new_control" AS "new_control",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
+    "t0"."w0" AS "w0",
+    "t0"."w1" AS "w1",
+    "t0"."x0" AS "x0",
+    "t0"."x1" AS "x1",
     "t0"."radius" AS "radius",
     "t0"."crossing_level" AS "crossing_level",
-    "t0"."both_vary" AS "both_vary",
-    "t0"."lift_scale" * ("t0"."variance_control" / ("t0"."n0" - 1)) AS "v0",
-    "t0"."lift_scale" * ("t0"."cumulative_variance" / ("t0"."n1" - 1)) AS "v1"
-  FROM "sq_lift_scale" AS "t0"
-), "sq_lift_quadratic" AS (
-  SELECT
-    "t0"."topic" AS "topic",
-    "t0"."segment" AS "segment",
-    "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number",
-    "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket",
-    "t0"."total_n" AS "total_n",
-    "t0"."cumulative_mean" AS "cumulative_mean",
-    "t0"."cumulative_variance" AS "cumulative_variance",
-    "t0"."n_control" AS "n_control",
-    "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control",
-    "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value",
-    "t0"."effect" AS "effect",
-    "t0"."radius" AS "radius",
-    "t0"."crossing_level" AS "crossing_level",
-    "t0"."both_vary" AS "both_vary",
+    "t0"."critical" AS "critical",
     CASE
-      WHEN ("t0"."mean_control" * "t0"."mean_control") > "t0"."v0" THEN ("t0"."mean_control" * "t0"."mean_control") - "t0"."v0"
-    END AS "lift_a",
-    ("t0"."effect" * "t0"."mean_control") + "t0"."v0" AS "lift_b",
+      WHEN "t0"."both_vary" THEN CASE
+        WHEN (
+          (("t0"."effect" * "t0"."effect") > ("t0"."radius" * "t0"."radius"))
+          AND (
+            ("t0"."effect" * "t0"."effect") <= (
+              "t0"."critical" * CASE
+                WHEN ("t0"."w0" + "t0"."w1") < ("t0"."x0" + "t0"."x1") THEN "t0"."x0" + "t0"."x1"
+                ELSE "t0"."w0" + "t0"."w1"
+              END
+            )
+          )
+        )
+        OR (
+          (("t0"."effect" * "t0"."effect") <= ("t0"."radius" * "t0"."radius"))
+          AND (
+            ("t0"."effect" * "t0"."effect") > (
+              "t0"."critical" * CASE
+                WHEN ("t0"."w0" + "t0"."w1") < ("t0"."x0" + "t0"."x1") THEN "t0"."x0" + "t0"."x1"
+                ELSE "t0"."w0" + "t0"."w1"
+              END
+            )
+          )
+        ) THEN ("t0"."radius" * "t0"."radius") / nullIf(
+          CASE
+            WHEN ("t0"."w0" + "t0"."w1") < ("t0"."x0" + "t0"."x1") THEN "t0"."x0" + "t0"."x1"
+            ELSE "t0"."w0" + "t0"."w1"
+          END,
+          0
+        )
+        ELSE "t0"."critical"
+      END
+    END AS "lift_c"
+  FROM "sq_effect_bounds" AS "t0"
+), "sq_lift_quadratics" AS (
+  /* Fieller's bounds on the lift: a quadratic for each of three variances. */
+  SELECT
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."new_control" AS "new_control",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
+    "t0"."correction" AS "correction",
+    "t0"."srm_p_value" AS "srm_p_value",
+    "t0"."effect" AS "effect",
+    "t0"."w0" AS "w0",
+    "t0"."w1" AS "w1",
+    "t0"."x0" AS "x0",
+    "t0"."x1" AS "x1",
+    "t0"."radius" AS "radius",
+    "t0"."crossing_level" AS "crossing_level",
+    "t0"."critical" AS "critical",
+    CASE
+      WHEN ("t0"."mean_control" * "t0"."mean_control") > ("t0"."lift_c" * "t0"."w0") THEN ("t0"."mean_control" * "t0"."mean_control") - ("t0"."lift_c" * "t0"."w0")
+    END AS "own_a",
+    ("t0"."effect" * "t0"."mean_control") + ("t0"."lift_c" * ("t0"."w0" + 0.0)) AS "own_b",
+    ("t0"."effect" * "t0"."effect") - ("t0"."lift_c" * ("t0"."w1" + 0.0 + "t0"."w0")) AS "own_k",
     SQRT(
       CASE
-        WHEN (("t0"."mean_control" * "t0"."mean_control" * "t0"."v1") + ((("t0"."cumulative_mean" * "t0"."cumulative_mean") - "t0"."v1") * "t0"."v0")) < 0.0
+        WHEN ("t0"."lift_c" * (("t0"."mean_control" * "t0"."mean_control" * "t0"."w1") + ("t0"."mean_control" * "t0"."cumulative_mean" * 0.0) + ("t0"."cumulative_mean" * "t0"."cumulative_mean" * "t0"."w0") + ("t0"."lift_c" * (0.0 - ("t0"."w1" * "t0"."w0"))))) < 0.0
         THEN 0.0
-        ELSE ("t0"."mean_control" * "t0"."mean_control" * "t0"."v1") + ((("t0"."cumulative_mean" * "t0"."cumulative_mean") - "t0"."v1") * "t0"."v0")
+        ELSE "t0"."lift_c" * (("t0"."mean_control" * "t0"."mean_control" * "t0"."w1") + ("t0"."mean_control" * "t0"."cumulative_mean" * 0.0) + ("t0"."cumulative_mean" * "t0"."cumulative_mean" * "t0"."w0") + ("t0"."lift_c" * (0.0 - ("t0"."w1" * "t0"."w0"))))
       END
-    ) AS "lift_root"
-  FROM "sq_lift_variances" AS "t0"
+    ) AS "own_root",
+    CASE
+      WHEN ("t0"."mean_control" * "t0"."mean_control") > ("t0"."lift_c" * "t0"."x0") THEN ("t0"."mean_control" * "t0"."mean_control") - ("t0"."lift_c" * "t0"."x0")
+    END AS "values_a",
+    ("t0"."effect" * "t0"."mean_control") + ("t0"."lift_c" * ("t0"."x0" + 0.0)) AS "values_b",
+    ("t0"."effect" * "t0"."effect") - ("t0"."lift_c" * ("t0"."x1" + 0.0 + "t0"."x0")) AS "values_k",
+    SQRT(
+      CASE
+        WHEN ("t0"."lift_c" * (("t0"."mean_control" * "t0"."mean_control" * "t0"."x1") + ("t0"."mean_control" * "t0"."cumulative_mean" * 0.0) + ("t0"."cumulative_mean" * "t0"."cumulative_mean" * "t0"."x0") + ("t0"."lift_c" * (0.0 - ("t0"."x1" * "t0"."x0"))))) < 0.0
+        THEN 0.0
+        ELSE "t0"."lift_c" * (("t0"."mean_control" * "t0"."mean_control" * "t0"."x1") + ("t0"."mean_control" * "t0"."cumulative_mean" * 0.0) + ("t0"."cumulative_mean" * "t0"."cumulative_mean" * "t0"."x0") + ("t0"."lift_c" * (0.0 - ("t0"."x1" * "t0"."x0"))))
+      END
+    ) AS "values_root",
+    CASE
+      WHEN ("t0"."mean_control" * "t0"."mean_control") > ("t0"."lift_c" * 0.0) THEN ("t0"."mean_control" * "t0"."mean_control") - ("t0"."lift_c" * 0.0)
+    END AS "buyers_a",
+    ("t0"."effect" * "t0"."mean_control") + ("t0"."lift_c" * ((("t0"."x0" + "t0"."x1") / 2) + 0.0)) AS "buyers_b",
+    ("t0"."effect" * "t0"."effect") - ("t0"."lift_c" * ("t0"."x0" + "t0"."x1" + 0.0 + 0.0)) AS "buyers_k",
+    SQRT(
+      CASE
+        WHEN ("t0"."lift_c" * (("t0"."mean_control" * "t0"."mean_control" * 0.0) + ("t0"."mean_control" * "t0"."cumulative_mean" * ("t0"."x0" + "t0"."x1")) + ("t0"."cumulative_mean" * "t0"."cumulative_mean" * 0.0) + ("t0"."lift_c" * (((("t0"."x0" + "t0"."x1") * ("t0"."x0" + "t0"."x1")) / 4) - 0.0)))) < 0.0
+        THEN 0.0
+        ELSE "t0"."lift_c" * (("t0"."mean_control" * "t0"."mean_control" * 0.0) + ("t0"."mean_control" * "t0"."cumulative_mean" * ("t0"."x0" + "t0"."x1")) + ("t0"."cumulative_mean" * "t0"."cumulative_mean" * 0.0) + ("t0"."lift_c" * (((("t0"."x0" + "t0"."x1") * ("t0"."x0" + "t0"."x1")) / 4) - 0.0)))
+      END
+    ) AS "buyers_root"
+  FROM "sq_lift_critical" AS "t0"
 ), "sq_lift_roots" AS (
   SELECT
     "t0"."topic" AS "topic",
@@ -753,36 +892,167 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
+    "t0"."new_control" AS "new_control",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
+    "t0"."w0" AS "w0",
+    "t0"."w1" AS "w1",
+    "t0"."x0" AS "x0",
+    "t0"."x1" AS "x1",
     "t0"."radius" AS "radius",
     "t0"."crossing_level" AS "crossing_level",
-    (
-      CASE WHEN "t0"."mean_control" < 0 THEN -1.0 ELSE 1.0 END * CASE
-        WHEN "t0"."lift_a" > 0 THEN "t0"."lift_b" + CASE WHEN "t0"."lift_b" < 0 THEN -(
-          "t0"."lift_root"
-        ) ELSE "t0"."lift_root" END
-      END
-    ) / "t0"."lift_a" AS "lift_far",
-    CASE WHEN "t0"."mean_control" < 0 THEN -1.0 ELSE 1.0 END * (
-      (("t0"."effect" - CASE WHEN "t0"."both_vary" THEN "t0"."radius" END) * ("t0"."effect" + CASE WHEN "t0"."both_vary" THEN "t0"."radius" END)) / nullIf(
-        CASE
-          WHEN "t0"."lift_a" > 0 THEN "t0"."lift_b" + CASE WHEN "t0"."lift_b" < 0 THEN -(
-            "t0"."lift_root"
-          ) ELSE "t0"."lift_root" END
-        END,
-        0
+    "t0"."critical" AS "critical",
+    CASE
+      WHEN "t0"."own_a" > 0 THEN "t0"."own_b" + CASE WHEN "t0"."own_b" < 0 THEN -(
+        "t0"."own_root"
+      ) ELSE "t0"."own_root" END
+    END / "t0"."own_a" AS "own_far",
+    "t0"."own_k" / nullIf(
+      CASE
+        WHEN "t0"."own_a" > 0 THEN "t0"."own_b" + CASE WHEN "t0"."own_b" < 0 THEN -(
+          "t0"."own_root"
+        ) ELSE "t0"."own_root" END
+      END,
+      0
+    ) AS "own_near",
+    CASE
+      WHEN "t0"."values_a" > 0 THEN "t0"."values_b" + CASE WHEN "t0"."values_b" < 0 THEN -(
+        "t0"."values_root"
+      ) ELSE "t0"."values_root" END
+    END / "t0"."values_a" AS "values_far",
+    "t0"."values_k" / nullIf(
+      CASE
+        WHEN "t0"."values_a" > 0 THEN "t0"."values_b" + CASE WHEN "t0"."values_b" < 0 THEN -(
+          "t0"."values_root"
+        ) ELSE "t0"."values_root" END
+      END,
+      0
+    ) AS "values_near",
+    CASE
+      WHEN "t0"."buyers_a" > 0 THEN "t0"."buyers_b" + CASE WHEN "t0"."buyers_b" < 0 THEN -(
+        "t0"."buyers_root"
+      ) ELSE "t0"."buyers_root" END
+    END / "t0"."buyers_a" AS "buyers_far",
+    "t0"."buyers_k" / nullIf(
+      CASE
+        WHEN "t0"."buyers_a" > 0 THEN "t0"."buyers_b" + CASE WHEN "t0"."buyers_b" < 0 THEN -(
+          "t0"."buyers_root"
+        ) ELSE "t0"."buyers_root" END
+      END,
+      0
+    ) AS "buyers_near"
+  FROM "sq_lift_quadratics" AS "t0"
+), "sq_lift_ends" AS (
+  SELECT
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."new_control" AS "new_control",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
+    "t0"."correction" AS "correction",
+    "t0"."srm_p_value" AS "srm_p_value",
+    "t0"."effect" AS "effect",
+    "t0"."w0" AS "w0",
+    "t0"."w1" AS "w1",
+    "t0"."x0" AS "x0",
+    "t0"."x1" AS "x1",
+    "t0"."radius" AS "radius",
+    "t0"."crossing_level" AS "crossing_level",
+    "t0"."critical" AS "critical",
+    "t0"."own_far" AS "own_far",
+    "t0"."values_far" AS "values_far",
+    LEAST(
+      "t0"."own_far", "t0"."own_near", "t0"."values_far", "t0"."values_near",
+      CASE WHEN ("t0"."mean_control" * "t0"."cumulative_mean") > 0 THEN "t0"."buyers_far" ELSE "t0"."own_far" END,
+      CASE WHEN ("t0"."mean_control" * "t0"."cumulative_mean") > 0 THEN "t0"."buyers_near" ELSE "t0"."own_far" END
+    ) AS "least_root",
+    -(
+      LEAST(
+        -("t0"."own_far"),
+        -("t0"."own_near"),
+        -("t0"."values_far"),
+        -("t0"."values_near"),
+        -(
+          CASE WHEN ("t0"."mean_control" * "t0"."cumulative_mean") > 0 THEN "t0"."buyers_far" ELSE "t0"."own_far" END
+        ),
+        -(
+          CASE WHEN ("t0"."mean_control" * "t0"."cumulative_mean") > 0 THEN "t0"."buyers_near" ELSE "t0"."own_far" END
+        )
       )
-    ) AS "lift_near"
-  FROM "sq_lift_quadratic" AS "t0"
+    ) AS "greatest_root"
+  FROM "sq_lift_roots" AS "t0"
 ), "sq_bounds" AS (
+  SELECT
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."new_control" AS "new_control",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
+    "t0"."correction" AS "correction",
+    "t0"."srm_p_value" AS "srm_p_value",
+    "t0"."effect" AS "effect",
+    "t0"."crossing_level" AS "crossing_level",
+    "t0"."effect" - "t0"."radius" AS "effect_lower",
+    "t0"."effect" + "t0"."radius" AS "effect_upper",
+    "t0"."effect" / nullIf(ABS("t0"."mean_control"), 0) AS "lift",
+    CASE
+      WHEN ABS("t0"."own_far" + "t0"."values_far") >= 0 THEN CASE WHEN "t0"."mean_control" < 0 THEN -(
+        "t0"."greatest_root"
+      ) ELSE "t0"."least_root" END
+    END AS "lift_lower",
+    CASE
+      WHEN ABS("t0"."own_far" + "t0"."values_far") >= 0 THEN CASE WHEN "t0"."mean_control" < 0 THEN -(
+        "t0"."least_root"
+      ) ELSE "t0"."greatest_root" END
+    END AS "lift_upper",
+    ("t0"."radius" > 0)
+    AND (
+      (("t0"."critical" * 16 * CASE WHEN "t0"."w0" < "t0"."x0" THEN "t0"."x0" ELSE "t0"."w0" END) >= ("t0"."mean_control" * "t0"."mean_control"))
+      OR (("t0"."critical" * 16 * CASE WHEN "t0"."w1" < "t0"."x1" THEN "t0"."x1" ELSE "t0"."w1" END) >= ("t0"."cumulative_mean" * "t0"."cumulative_mean"))
+    ) AS "imprecise"
+  FROM "sq_lift_ends" AS "t0"
+), "sq_share_sums" AS (
+  /* Whether the split has changed: each bucket's share against that of the earlier ones. */
   SELECT
     "t0"."topic" AS "topic",
     "t0"."segment" AS "segment",
@@ -794,19 +1064,110 @@ WITH "sq_rows" AS (
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
     "t0"."crossing_level" AS "crossing_level",
-    "t0"."effect" - "t0"."radius" AS "effect_lower",
-    "t0"."effect" + "t0"."radius" AS "effect_upper",
-    "t0"."effect" / nullIf(ABS("t0"."mean_control"), 0) AS "lift",
-    CASE WHEN "t0"."lift_near" < "t0"."lift_far" THEN "t0"."lift_near" ELSE "t0"."lift_far" END AS "lift_lower",
-    CASE WHEN "t0"."lift_near" < "t0"."lift_far" THEN "t0"."lift_far" ELSE "t0"."lift_near" END AS "lift_upper"
-  FROM "sq_lift_roots" AS "t0"
+    "t0"."effect_lower" AS "effect_lower",
+    "t0"."effect_upper" AS "effect_upper",
+    "t0"."lift" AS "lift",
+    "t0"."lift_lower" AS "lift_lower",
+    "t0"."lift_upper" AS "lift_upper",
+    "t0"."imprecise" AS "imprecise",
+    SUM(
+      CASE
+        WHEN ("t0"."new_control" >= 0)
+        AND ("t0"."n" >= 0)
+        AND ((("t0"."n_control" + "t0"."total_n") - ("t0"."new_control" + "t0"."n")) > 0) THEN (("t0"."new_control" + "t0"."n") * (("t0"."n_control" + "t0"."total_n") - ("t0"."new_control" + "t0"."n"))) / nullIf("t0"."n_control" + "t0"."total_n", 0)
+        ELSE 0.0
+      END
+    ) OVER (
+      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
+      ORDER BY "t0"."bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "share_weights",
+    SUM(
+      CASE
+        WHEN (
+          CASE
+            WHEN ("t0"."new_control" >= 0)
+            AND ("t0"."n" >= 0)
+            AND ((("t0"."n_control" + "t0"."total_n") - ("t0"."new_control" + "t0"."n")) > 0) THEN (("t0"."new_control" + "t0"."n") * (("t0"."n_control" + "t0"."total_n") - ("t0"."new_control" + "t0"."n"))) / nullIf("t0"."n_control" + "t0"."total_n", 0)
+            ELSE 0.0
+          END > 0
+        )
+        AND (("t0"."n_control" * "t0"."total_n") > 0) THEN CASE
+          WHEN ("t0"."new_control" >= 0)
+          AND ("t0"."n" >= 0)
+          AND ((("t0"."n_control" + "t0"."total_n") - ("t0"."new_control" + "t0"."n")) > 0) THEN (("t0"."new_control" + "t0"."n") * (("t0"."n_control" + "t0"."total_n") - ("t0"."new_control" + "t0"."n"))) / nullIf("t0"."n_control" + "t0"."total_n", 0)
+          ELSE 0.0
+        END * (("t0"."n" / nullIf("t0"."new_control" + "t0"."n", 0)) - (("t0"."total_n" - "t0"."n") / nullIf(("t0"."n_control" + "t0"."total_n") - ("t0"."new_control" + "t0"."n"), 0))) * (("t0"."n_control" + "t0"."total_n") / nullIf(SQRT("t0"."n_control" * "t0"."total_n"), 0))
+        ELSE 0.0
+      END
+    ) OVER (
+      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
+      ORDER BY "t0"."bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "share_terms"
+  FROM "sq_bounds" AS "t0"
+), "sq_share_alarms" AS (
+  SELECT
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."total_n" AS "total_n",
+    "t0"."cumulative_mean" AS "cumulative_mean",
+    "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
+    "t0"."n_control" AS "n_control",
+    "t0"."mean_control" AS "mean_control",
+    "t0"."variance_control" AS "variance_control",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
+    "t0"."correction" AS "correction",
+    "t0"."srm_p_value" AS "srm_p_value",
+    "t0"."effect" AS "effect",
+    "t0"."crossing_level" AS "crossing_level",
+    "t0"."effect_lower" AS "effect_lower",
+    "t0"."effect_upper" AS "effect_upper",
+    "t0"."lift" AS "lift",
+    "t0"."lift_lower" AS "lift_lower",
+    "t0"."lift_upper" AS "lift_upper",
+    "t0"."imprecise" AS "imprecise",
+    SUM(
+      CASE
+        WHEN (
+          (
+            SQRT(("t0"."share_weights" * 0.001) + 1) * EXP(
+              CASE
+                WHEN ((-("t0"."share_weights") * "t0"."share_weights" * 0.001 * (("t0"."share_terms" / nullIf("t0"."share_weights", 0)) * ("t0"."share_terms" / nullIf("t0"."share_weights", 0)))) / ((("t0"."share_weights" * 0.001) + 1) * 2)) < -700.0
+                THEN -700.0
+                ELSE (-("t0"."share_weights") * "t0"."share_weights" * 0.001 * (("t0"."share_terms" / nullIf("t0"."share_weights", 0)) * ("t0"."share_terms" / nullIf("t0"."share_weights", 0)))) / ((("t0"."share_weights" * 0.001) + 1) * 2)
+              END
+            )
+          ) <= 0.001
+        )
+        AND (ABS("t0"."share_terms" / nullIf("t0"."share_weights", 0)) > 0.01) THEN 1.0
+        ELSE 0.0
+      END
+    ) OVER (
+      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
+      ORDER BY "t0"."bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "share_alarms"
+  FROM "sq_share_sums" AS "t0"
 ), "sq_segment_tests" AS (
   /* Benjamini-Hochberg across segments. */
   SELECT
@@ -820,9 +1181,13 @@ WITH "sq_rows" AS (
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -832,8 +1197,10 @@ WITH "sq_rows" AS (
     "t0"."lift" AS "lift",
     "t0"."lift_lower" AS "lift_lower",
     "t0"."lift_upper" AS "lift_upper",
+    "t0"."imprecise" AS "imprecise",
+    "t0"."share_alarms" AS "share_alarms",
     CASE WHEN "t0"."segment" > 0 THEN "t0"."crossing_level" END AS "segment_p"
-  FROM "sq_bounds" AS "t0"
+  FROM "sq_share_alarms" AS "t0"
 ), "sq_segment_ranks" AS (
   SELECT
     "t0"."topic" AS "topic",
@@ -846,9 +1213,13 @@ WITH "sq_rows" AS (
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -858,6 +1229,8 @@ WITH "sq_rows" AS (
     "t0"."lift" AS "lift",
     "t0"."lift_lower" AS "lift_lower",
     "t0"."lift_upper" AS "lift_upper",
+    "t0"."imprecise" AS "imprecise",
+    "t0"."share_alarms" AS "share_alarms",
     "t0"."segment_p" AS "segment_p",
     ("t0"."segment_p" * COUNT("t0"."segment_p") OVER (PARTITION BY "t0"."topic", "t0"."bucket_number")) / nullIf(
       COUNT("t0"."segment_p") OVER (
@@ -880,9 +1253,13 @@ WITH "sq_rows" AS (
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -892,6 +1269,8 @@ WITH "sq_rows" AS (
     "t0"."lift" AS "lift",
     "t0"."lift_lower" AS "lift_lower",
     "t0"."lift_upper" AS "lift_upper",
+    "t0"."imprecise" AS "imprecise",
+    "t0"."share_alarms" AS "share_alarms",
     "t0"."segment_p" AS "segment_p",
     MIN("t0"."scaled_p") OVER (
       PARTITION BY "t0"."topic", "t0"."bucket_number"
@@ -909,9 +1288,13 @@ WITH "sq_rows" AS (
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -921,6 +1304,8 @@ WITH "sq_rows" AS (
     "t0"."lift" AS "lift",
     "t0"."lift_lower" AS "lift_lower",
     "t0"."lift_upper" AS "lift_upper",
+    "t0"."imprecise" AS "imprecise",
+    "t0"."share_alarms" AS "share_alarms",
     "t0"."segment_p" AS "segment_p",
     "t0"."segment_q" AS "segment_q",
     MIN(CASE WHEN ("t0"."effect_lower" > 0) OR ("t0"."effect_upper" < 0) THEN "t0"."bucket" END) OVER (
@@ -972,7 +1357,47 @@ SELECT
   END AS "note",
   'centered' AS "method",
   CAST(0.05 AS Nullable(Float64)) AS "alpha",
-  CAST(0.001 AS Nullable(Float64)) AS "rho2"
+  CAST(0.001 AS Nullable(Float64)) AS "rho2",
+  nullIf(
+    SUBSTRING(
+      CONCAT(
+        CASE WHEN "t0"."srm_p_value" <= 0.001 THEN ', sample ratio' ELSE '' END,
+        CASE WHEN "t0"."share_alarms" > 0 THEN ', split changed' ELSE '' END,
+        CASE
+          WHEN CASE
+            WHEN "t0"."imprecise"
+            AND (
+              (("t0"."positives_control" + "t0"."positives") = 0)
+              OR (("t0"."negatives_control" + "t0"."negatives") = 0)
+            ) THEN 1.0
+            ELSE 0.0
+          END > 0 THEN ', early'
+          ELSE ''
+        END
+      ),
+      CASE
+        WHEN (2 + 1) >= 1 THEN 2 + 1
+        ELSE 2 + 1 + LENGTH(
+          CONCAT(
+            CASE WHEN "t0"."srm_p_value" <= 0.001 THEN ', sample ratio' ELSE '' END,
+            CASE WHEN "t0"."share_alarms" > 0 THEN ', split changed' ELSE '' END,
+            CASE
+              WHEN CASE
+                WHEN "t0"."imprecise"
+                AND (
+                  (("t0"."positives_control" + "t0"."positives") = 0)
+                  OR (("t0"."negatives_control" + "t0"."negatives") = 0)
+                ) THEN 1.0
+                ELSE 0.0
+              END > 0 THEN ', early'
+              ELSE ''
+            END
+          )
+        )
+      END
+    ),
+    ''
+  ) AS "caution"
 FROM "sq_decisions" AS "t0"
 ORDER BY
   "t0"."topic" ASC,

@@ -1,5 +1,6 @@
 WITH "sq_rows" AS (
   -- Constants in this query. Periods are in seconds.
+  -- 0.999999: Spares rounding error where the moments are tested for values of both signs.
   -- 1e+70: A larger value counts as infinite, since the bounds take fourth powers.
   -- 1e-13: A variance below this share of its terms is rounding error, and becomes 0.
   -- 1e-26: The same, squared, for a mean.
@@ -287,8 +288,8 @@ WITH "sq_rows" AS (
   FROM "sq_running_counts" AS "t0"
 ), "sq_running_sums" AS (
   SELECT
-    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket",
-    "total_n", "origin_mean",
+    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
+    "mean", "variance", "total_n", "origin_mean",
     SUM("n" * ("mean" - CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END)) OVER (
       PARTITION BY "topic", "segment", "segment_value", "arm_number"
       ORDER BY "bucket_number" ASC
@@ -304,8 +305,8 @@ WITH "sq_rows" AS (
   FROM "sq_origins" AS "t0"
 ), "sq_running_moments" AS (
   SELECT
-    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket",
-    "total_n",
+    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
+    "mean", "variance", "total_n",
     CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END + ("sum_mean" / NULLIF("total_n", 0)) AS "raw_mean",
     ("sum_variance" / NULLIF("total_n", 0)) - (("sum_mean" / NULLIF("total_n", 0)) * ("sum_mean" / NULLIF("total_n", 0))) AS "raw_variance",
     "sum_variance" / NULLIF("total_n", 0) AS "raw_gross_variance"
@@ -313,8 +314,8 @@ WITH "sq_rows" AS (
 ), "sq_cumulative" AS (
   /* Rounding error is not variance. */
   SELECT
-    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket",
-    "total_n",
+    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
+    "mean", "variance", "total_n",
     CASE WHEN ("raw_mean" * "raw_mean") <= ("raw_gross_variance" * 1e-26) THEN 0.0 ELSE "raw_mean" END AS "cumulative_mean",
     CASE
       WHEN "raw_variance" <= (("raw_gross_variance" * 1e-13) + ("raw_mean" * "raw_mean" * 4e-30)) THEN 0.0
@@ -324,26 +325,57 @@ WITH "sq_rows" AS (
 ), "sq_split_totals" AS (
   /* The sample-ratio check. */
   SELECT
-    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket",
-    "total_n", "cumulative_mean", "cumulative_variance",
+    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
+    "mean", "variance", "total_n", "cumulative_mean", "cumulative_variance",
     COALESCE(SUM("total_n") OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number"), 0) AS "split_total"
   FROM "sq_cumulative" AS "t0"
 ), "sq_split_distances" AS (
   SELECT
-    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket",
-    "total_n", "cumulative_mean", "cumulative_variance", "split_total",
+    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
+    "mean", "variance", "total_n", "cumulative_mean", "cumulative_variance", "split_total",
     MAX(
       ((("total_n" / NULLIF("split_total", 0)) - CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE)) * (("total_n" / NULLIF("split_total", 0)) - CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE))) / (CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE) * (1 - CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE)))
     ) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "split_distance"
   FROM "sq_split_totals" AS "t0"
+), "sq_signs" AS (
+  /* A metric that has values of both signs is never early. */
+  SELECT
+    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
+    "total_n", "cumulative_mean", "cumulative_variance", "split_total", "split_distance",
+    SUM(
+      CASE
+        WHEN ("n" > 0)
+        AND (((("n" - 1) * "mean" * "mean") < ("variance" * 0.999999)) OR ("mean" > 0)) THEN 1.0
+        ELSE 0.0
+      END
+    ) OVER (
+      PARTITION BY "topic", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "positives",
+    SUM(
+      CASE
+        WHEN ("n" > 0)
+        AND (((("n" - 1) * "mean" * "mean") < ("variance" * 0.999999)) OR ("mean" < 0)) THEN 1.0
+        ELSE 0.0
+      END
+    ) OVER (
+      PARTITION BY "topic", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "negatives"
+  FROM "sq_split_distances" AS "t0"
 ), "sq_pairs" AS (
   /* Each arm beside control. The next step drops control's own rows. */
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives",
     MAX(CASE WHEN "arm_number" = 0 THEN "total_n" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "n_control",
     MAX(CASE WHEN "arm_number" = 0 THEN "cumulative_mean" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "mean_control",
     MAX(CASE WHEN "arm_number" = 0 THEN "cumulative_variance" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "variance_control",
+    MAX(CASE WHEN "arm_number" = 0 THEN "n" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "new_control",
+    MAX(CASE WHEN "arm_number" = 0 THEN "positives" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "positives_control",
+    MAX(CASE WHEN "arm_number" = 0 THEN "negatives" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "negatives_control",
     CASE WHEN "comparisons" < 1.0 THEN 1.0 ELSE "comparisons" END AS "correction",
     CASE
       WHEN (
@@ -363,12 +395,12 @@ WITH "sq_rows" AS (
         END
       ) * 2
     END AS "srm_p_value"
-  FROM "sq_split_distances" AS "t0"
+  FROM "sq_signs" AS "t0"
 ), "sq_effects" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
-    "srm_p_value",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
+    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
     CASE WHEN ("n_control" >= 30) AND ("total_n" >= 30) THEN "n_control" END AS "n0",
     CASE WHEN ("n_control" >= 30) AND ("total_n" >= 30) THEN "total_n" END AS "n1",
     CASE WHEN ("n_control" >= 30) AND ("total_n" >= 30) THEN "n_control" + "total_n" END AS "n_both",
@@ -379,23 +411,29 @@ WITH "sq_rows" AS (
 ), "sq_variances" AS (
   /* The bounds are effect +/- sqrt(effect_variance) * beta. */
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
-    "srm_p_value", "n0", "n1", "n_both", "effect",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
+    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
+    "n_both", "effect",
     ("n0" + "n1") * CASE
-      WHEN (("variance_control" / ("n0" - 1)) + ("cumulative_variance" / ("n1" - 1))) < ((((("n0" * "variance_control") + ("n1" * "cumulative_variance")) / (("n0" + "n1") - 2)) * ("n0" + "n1")) / ("n0" * "n1"))
-      THEN (((("n0" * "variance_control") + ("n1" * "cumulative_variance")) / (("n0" + "n1") - 2)) * ("n0" + "n1")) / ("n0" * "n1")
+      WHEN (("variance_control" / ("n0" - 1)) + ("cumulative_variance" / ("n1" - 1))) < (((("variance_control" / "n1") + ("cumulative_variance" / "n0")) * ("n0" + "n1")) / (("n0" + "n1") - 2))
+      THEN ((("variance_control" / "n1") + ("cumulative_variance" / "n0")) * ("n0" + "n1")) / (("n0" + "n1") - 2)
       ELSE ("variance_control" / ("n0" - 1)) + ("cumulative_variance" / ("n1" - 1))
     END AS "effect_variance",
     SQRT(
       (((("n_both" * 0.001) + 1) * 2) / ("n_both" * "n_both" * 0.001)) * LN(SQRT(("n_both" * 0.001) + 1) / (0.05 / "correction"))
-    ) AS "beta"
+    ) AS "beta",
+    "variance_control" / ("n0" - 1) AS "w0",
+    "cumulative_variance" / ("n1" - 1) AS "w1",
+    (("variance_control" / ("n0" - 1)) * "n0") / "n1" AS "x0",
+    (("cumulative_variance" / ("n1" - 1)) * "n1") / "n0" AS "x1"
   FROM "sq_effects" AS "t0"
 ), "sq_effect_bounds" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
-    "srm_p_value", "n0", "n1", "effect",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
+    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
+    "effect", "w0", "w1", "x0", "x1",
     SQRT(CASE WHEN "effect_variance" > 0 THEN "effect_variance" END) * "beta" AS "radius",
     SQRT(("n_both" * 0.001) + 1) * EXP(
       CASE
@@ -404,86 +442,247 @@ WITH "sq_rows" AS (
         ELSE (-("n_both") * "n_both" * 0.001 * (("effect" * "effect") / CASE WHEN "effect_variance" > 0 THEN "effect_variance" END)) / ((("n_both" * 0.001) + 1) * 2)
       END
     ) AS "crossing_level",
-    ("variance_control" > 0) AND ("cumulative_variance" > 0) AS "both_vary"
+    ("variance_control" > 0) AND ("cumulative_variance" > 0) AS "both_vary",
+    "n_both" * "beta" * "beta" AS "critical"
   FROM "sq_variances" AS "t0"
-), "sq_lift_scale" AS (
-  /* Fieller's bounds on the lift: the roots of a quadratic. */
+), "sq_lift_critical" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
-    "srm_p_value", "n0", "n1", "effect", "radius", "crossing_level", "both_vary",
-    (CASE WHEN "both_vary" THEN "radius" END * CASE WHEN "both_vary" THEN "radius" END) / NULLIF((
-      "variance_control" / ("n0" - 1)
-    ) + ("cumulative_variance" / ("n1" - 1)), 0) AS "lift_scale"
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
+    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
+    "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical",
+    CASE
+      WHEN "both_vary" THEN CASE
+        WHEN (
+          (("effect" * "effect") > ("radius" * "radius"))
+          AND (("effect" * "effect") <= ("critical" * CASE WHEN ("w0" + "w1") < ("x0" + "x1") THEN "x0" + "x1" ELSE "w0" + "w1" END))
+        )
+        OR (
+          (("effect" * "effect") <= ("radius" * "radius"))
+          AND (("effect" * "effect") > ("critical" * CASE WHEN ("w0" + "w1") < ("x0" + "x1") THEN "x0" + "x1" ELSE "w0" + "w1" END))
+        ) THEN ("radius" * "radius") / NULLIF(CASE WHEN ("w0" + "w1") < ("x0" + "x1") THEN "x0" + "x1" ELSE "w0" + "w1" END, 0)
+        ELSE "critical"
+      END
+    END AS "lift_c"
   FROM "sq_effect_bounds" AS "t0"
-), "sq_lift_variances" AS (
+), "sq_lift_quadratics" AS (
+  /* Fieller's bounds on the lift: a quadratic for each of three variances. */
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
-    "srm_p_value", "effect", "radius", "crossing_level", "both_vary",
-    "lift_scale" * ("variance_control" / ("n0" - 1)) AS "v0",
-    "lift_scale" * ("cumulative_variance" / ("n1" - 1)) AS "v1"
-  FROM "sq_lift_scale" AS "t0"
-), "sq_lift_quadratic" AS (
-  SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
-    "srm_p_value", "effect", "radius", "crossing_level", "both_vary",
-    CASE WHEN ("mean_control" * "mean_control") > "v0" THEN ("mean_control" * "mean_control") - "v0" END AS "lift_a",
-    ("effect" * "mean_control") + "v0" AS "lift_b",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
+    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
+    "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical",
+    CASE
+      WHEN ("mean_control" * "mean_control") > ("lift_c" * "w0") THEN ("mean_control" * "mean_control") - ("lift_c" * "w0")
+    END AS "own_a",
+    ("effect" * "mean_control") + ("lift_c" * ("w0" + 0.0)) AS "own_b",
+    ("effect" * "effect") - ("lift_c" * ("w1" + 0.0 + "w0")) AS "own_k",
     SQRT(
       CASE
-        WHEN (("mean_control" * "mean_control" * "v1") + ((("cumulative_mean" * "cumulative_mean") - "v1") * "v0")) < 0.0
+        WHEN ("lift_c" * (("mean_control" * "mean_control" * "w1") + ("mean_control" * "cumulative_mean" * 0.0) + ("cumulative_mean" * "cumulative_mean" * "w0") + ("lift_c" * (0.0 - ("w1" * "w0"))))) < 0.0
         THEN 0.0
-        ELSE ("mean_control" * "mean_control" * "v1") + ((("cumulative_mean" * "cumulative_mean") - "v1") * "v0")
+        ELSE "lift_c" * (("mean_control" * "mean_control" * "w1") + ("mean_control" * "cumulative_mean" * 0.0) + ("cumulative_mean" * "cumulative_mean" * "w0") + ("lift_c" * (0.0 - ("w1" * "w0"))))
       END
-    ) AS "lift_root"
-  FROM "sq_lift_variances" AS "t0"
+    ) AS "own_root",
+    CASE
+      WHEN ("mean_control" * "mean_control") > ("lift_c" * "x0") THEN ("mean_control" * "mean_control") - ("lift_c" * "x0")
+    END AS "values_a",
+    ("effect" * "mean_control") + ("lift_c" * ("x0" + 0.0)) AS "values_b",
+    ("effect" * "effect") - ("lift_c" * ("x1" + 0.0 + "x0")) AS "values_k",
+    SQRT(
+      CASE
+        WHEN ("lift_c" * (("mean_control" * "mean_control" * "x1") + ("mean_control" * "cumulative_mean" * 0.0) + ("cumulative_mean" * "cumulative_mean" * "x0") + ("lift_c" * (0.0 - ("x1" * "x0"))))) < 0.0
+        THEN 0.0
+        ELSE "lift_c" * (("mean_control" * "mean_control" * "x1") + ("mean_control" * "cumulative_mean" * 0.0) + ("cumulative_mean" * "cumulative_mean" * "x0") + ("lift_c" * (0.0 - ("x1" * "x0"))))
+      END
+    ) AS "values_root",
+    CASE
+      WHEN ("mean_control" * "mean_control") > ("lift_c" * 0.0) THEN ("mean_control" * "mean_control") - ("lift_c" * 0.0)
+    END AS "buyers_a",
+    ("effect" * "mean_control") + ("lift_c" * ((("x0" + "x1") / 2) + 0.0)) AS "buyers_b",
+    ("effect" * "effect") - ("lift_c" * ("x0" + "x1" + 0.0 + 0.0)) AS "buyers_k",
+    SQRT(
+      CASE
+        WHEN ("lift_c" * (("mean_control" * "mean_control" * 0.0) + ("mean_control" * "cumulative_mean" * ("x0" + "x1")) + ("cumulative_mean" * "cumulative_mean" * 0.0) + ("lift_c" * (((("x0" + "x1") * ("x0" + "x1")) / 4) - 0.0)))) < 0.0
+        THEN 0.0
+        ELSE "lift_c" * (("mean_control" * "mean_control" * 0.0) + ("mean_control" * "cumulative_mean" * ("x0" + "x1")) + ("cumulative_mean" * "cumulative_mean" * 0.0) + ("lift_c" * (((("x0" + "x1") * ("x0" + "x1")) / 4) - 0.0)))
+      END
+    ) AS "buyers_root"
+  FROM "sq_lift_critical" AS "t0"
 ), "sq_lift_roots" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
-    "srm_p_value", "effect", "radius", "crossing_level",
-    (
-      CASE WHEN "mean_control" < 0 THEN -1.0 ELSE 1.0 END * CASE WHEN "lift_a" > 0 THEN "lift_b" + CASE WHEN "lift_b" < 0 THEN -(
-        "lift_root"
-      ) ELSE "lift_root" END END
-    ) / "lift_a" AS "lift_far",
-    CASE WHEN "mean_control" < 0 THEN -1.0 ELSE 1.0 END * (
-      (("effect" - CASE WHEN "both_vary" THEN "radius" END) * ("effect" + CASE WHEN "both_vary" THEN "radius" END)) / NULLIF(
-        CASE WHEN "lift_a" > 0 THEN "lift_b" + CASE WHEN "lift_b" < 0 THEN -(
-          "lift_root"
-        ) ELSE "lift_root" END END,
-        0
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
+    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
+    "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical",
+    CASE WHEN "own_a" > 0 THEN "own_b" + CASE WHEN "own_b" < 0 THEN -(
+      "own_root"
+    ) ELSE "own_root" END END / "own_a" AS "own_far",
+    "own_k" / NULLIF(CASE WHEN "own_a" > 0 THEN "own_b" + CASE WHEN "own_b" < 0 THEN -(
+      "own_root"
+    ) ELSE "own_root" END END, 0) AS "own_near",
+    CASE
+      WHEN "values_a" > 0 THEN "values_b" + CASE WHEN "values_b" < 0 THEN -(
+        "values_root"
+      ) ELSE "values_root" END
+    END / "values_a" AS "values_far",
+    "values_k" / NULLIF(
+      CASE
+        WHEN "values_a" > 0 THEN "values_b" + CASE WHEN "values_b" < 0 THEN -(
+          "values_root"
+        ) ELSE "values_root" END
+      END,
+      0
+    ) AS "values_near",
+    CASE
+      WHEN "buyers_a" > 0 THEN "buyers_b" + CASE WHEN "buyers_b" < 0 THEN -(
+        "buyers_root"
+      ) ELSE "buyers_root" END
+    END / "buyers_a" AS "buyers_far",
+    "buyers_k" / NULLIF(
+      CASE
+        WHEN "buyers_a" > 0 THEN "buyers_b" + CASE WHEN "buyers_b" < 0 THEN -(
+          "buyers_root"
+        ) ELSE "buyers_root" END
+      END,
+      0
+    ) AS "buyers_near"
+  FROM "sq_lift_quadratics" AS "t0"
+), "sq_lift_ends" AS (
+  SELECT
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
+    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
+    "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical", "own_far", "values_far",
+    LEAST(
+      "own_far", "own_near", "values_far", "values_near",
+      CASE WHEN ("mean_control" * "cumulative_mean") > 0 THEN "buyers_far" ELSE "own_far" END,
+      CASE WHEN ("mean_control" * "cumulative_mean") > 0 THEN "buyers_near" ELSE "own_far" END
+    ) AS "least_root",
+    -(
+      LEAST(
+        -("own_far"),
+        -("own_near"),
+        -("values_far"),
+        -("values_near"),
+        -(CASE WHEN ("mean_control" * "cumulative_mean") > 0 THEN "buyers_far" ELSE "own_far" END),
+        -(CASE WHEN ("mean_control" * "cumulative_mean") > 0 THEN "buyers_near" ELSE "own_far" END)
       )
-    ) AS "lift_near"
-  FROM "sq_lift_quadratic" AS "t0"
+    ) AS "greatest_root"
+  FROM "sq_lift_roots" AS "t0"
 ), "sq_bounds" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
-    "srm_p_value", "effect", "crossing_level",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
+    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
+    "effect", "crossing_level",
     "effect" - "radius" AS "effect_lower",
     "effect" + "radius" AS "effect_upper",
     "effect" / NULLIF(ABS("mean_control"), 0) AS "lift",
-    CASE WHEN "lift_near" < "lift_far" THEN "lift_near" ELSE "lift_far" END AS "lift_lower",
-    CASE WHEN "lift_near" < "lift_far" THEN "lift_far" ELSE "lift_near" END AS "lift_upper"
-  FROM "sq_lift_roots" AS "t0"
+    CASE
+      WHEN ABS("own_far" + "values_far") >= 0 THEN CASE WHEN "mean_control" < 0 THEN -(
+        "greatest_root"
+      ) ELSE "least_root" END
+    END AS "lift_lower",
+    CASE
+      WHEN ABS("own_far" + "values_far") >= 0 THEN CASE WHEN "mean_control" < 0 THEN -(
+        "least_root"
+      ) ELSE "greatest_root" END
+    END AS "lift_upper",
+    ("radius" > 0)
+    AND (
+      (("critical" * 16 * CASE WHEN "w0" < "x0" THEN "x0" ELSE "w0" END) >= ("mean_control" * "mean_control"))
+      OR (("critical" * 16 * CASE WHEN "w1" < "x1" THEN "x1" ELSE "w1" END) >= ("cumulative_mean" * "cumulative_mean"))
+    ) AS "imprecise"
+  FROM "sq_lift_ends" AS "t0"
+), "sq_share_sums" AS (
+  /* Whether the split has changed: each bucket's share against that of the earlier ones. */
+  SELECT
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
+    "variance_control", "positives_control", "negatives_control", "correction", "srm_p_value", "effect",
+    "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise",
+    SUM(
+      CASE
+        WHEN ("new_control" >= 0)
+        AND ("n" >= 0)
+        AND ((("n_control" + "total_n") - ("new_control" + "n")) > 0) THEN (("new_control" + "n") * (("n_control" + "total_n") - ("new_control" + "n"))) / NULLIF("n_control" + "total_n", 0)
+        ELSE 0.0
+      END
+    ) OVER (
+      PARTITION BY "topic", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "share_weights",
+    SUM(
+      CASE
+        WHEN (
+          CASE
+            WHEN ("new_control" >= 0)
+            AND ("n" >= 0)
+            AND ((("n_control" + "total_n") - ("new_control" + "n")) > 0) THEN (("new_control" + "n") * (("n_control" + "total_n") - ("new_control" + "n"))) / NULLIF("n_control" + "total_n", 0)
+            ELSE 0.0
+          END > 0
+        )
+        AND (("n_control" * "total_n") > 0) THEN CASE
+          WHEN ("new_control" >= 0)
+          AND ("n" >= 0)
+          AND ((("n_control" + "total_n") - ("new_control" + "n")) > 0) THEN (("new_control" + "n") * (("n_control" + "total_n") - ("new_control" + "n"))) / NULLIF("n_control" + "total_n", 0)
+          ELSE 0.0
+        END * (("n" / NULLIF("new_control" + "n", 0)) - (("total_n" - "n") / NULLIF(("n_control" + "total_n") - ("new_control" + "n"), 0))) * (("n_control" + "total_n") / NULLIF(SQRT("n_control" * "total_n"), 0))
+        ELSE 0.0
+      END
+    ) OVER (
+      PARTITION BY "topic", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "share_terms"
+  FROM "sq_bounds" AS "t0"
+), "sq_share_alarms" AS (
+  SELECT
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
+    "variance_control", "positives_control", "negatives_control", "correction", "srm_p_value", "effect",
+    "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise",
+    SUM(
+      CASE
+        WHEN (
+          (
+            SQRT(("share_weights" * 0.001) + 1) * EXP(
+              CASE
+                WHEN ((-("share_weights") * "share_weights" * 0.001 * (("share_terms" / NULLIF("share_weights", 0)) * ("share_terms" / NULLIF("share_weights", 0)))) / ((("share_weights" * 0.001) + 1) * 2)) < -700.0
+                THEN -700.0
+                ELSE (-("share_weights") * "share_weights" * 0.001 * (("share_terms" / NULLIF("share_weights", 0)) * ("share_terms" / NULLIF("share_weights", 0)))) / ((("share_weights" * 0.001) + 1) * 2)
+              END
+            )
+          ) <= 0.001
+        )
+        AND (ABS("share_terms" / NULLIF("share_weights", 0)) > 0.01) THEN 1.0
+        ELSE 0.0
+      END
+    ) OVER (
+      PARTITION BY "topic", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "share_alarms"
+  FROM "sq_share_sums" AS "t0"
 ), "sq_segment_tests" AS (
   /* Benjamini-Hochberg across segments. */
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
-    "srm_p_value", "effect", "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower",
-    "lift_upper",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
+    "variance_control", "positives_control", "negatives_control", "correction", "srm_p_value", "effect",
+    "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise",
+    "share_alarms",
     CASE WHEN "segment" > 0 THEN "crossing_level" END AS "segment_p"
-  FROM "sq_bounds" AS "t0"
+  FROM "sq_share_alarms" AS "t0"
 ), "sq_segment_ranks" AS (
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
-    "srm_p_value", "effect", "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower",
-    "lift_upper", "segment_p",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
+    "variance_control", "positives_control", "negatives_control", "correction", "srm_p_value", "effect",
+    "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise",
+    "share_alarms", "segment_p",
     ("segment_p" * COUNT("segment_p") OVER (PARTITION BY "topic", "bucket_number")) / NULLIF(
       COUNT("segment_p") OVER (PARTITION BY "topic", "bucket_number" ORDER BY "segment_p" ASC RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW),
       0
@@ -492,16 +691,18 @@ WITH "sq_rows" AS (
 ), "sq_segment_correction" AS (
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "n_control", "mean_control", "variance_control", "correction",
-    "srm_p_value", "effect", "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower",
-    "lift_upper", "segment_p",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
+    "variance_control", "positives_control", "negatives_control", "correction", "srm_p_value", "effect",
+    "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise",
+    "share_alarms", "segment_p",
     MIN("scaled_p") OVER (PARTITION BY "topic", "bucket_number" ORDER BY "segment_p" DESC ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) AS "segment_q"
   FROM "sq_segment_ranks" AS "t0"
 ), "sq_decisions" AS (
   SELECT
     "topic", "segment", "segment_value", "arm", "bucket", "total_n", "cumulative_mean", "cumulative_variance",
-    "n_control", "mean_control", "variance_control", "correction", "srm_p_value", "effect", "crossing_level",
-    "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "segment_p", "segment_q",
+    "positives", "negatives", "n_control", "mean_control", "variance_control", "positives_control",
+    "negatives_control", "correction", "srm_p_value", "effect", "crossing_level", "effect_lower",
+    "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise", "share_alarms", "segment_p", "segment_q",
     MIN(CASE WHEN ("effect_lower" > 0) OR ("effect_upper" < 0) THEN "bucket" END) OVER (
       PARTITION BY "topic", "segment", "segment_value", "arm_number"
       ORDER BY "bucket_number" ASC
@@ -543,7 +744,39 @@ SELECT
   END AS "note",
   'centered' AS "method",
   CAST(0.05 AS DOUBLE) AS "alpha",
-  CAST(0.001 AS DOUBLE) AS "rho2"
+  CAST(0.001 AS DOUBLE) AS "rho2",
+  NULLIF(
+    SUBSTRING(
+      CASE WHEN "t0"."srm_p_value" <= 0.001 THEN ', sample ratio' ELSE '' END || CASE WHEN "t0"."share_alarms" > 0 THEN ', split changed' ELSE '' END || CASE
+        WHEN CASE
+          WHEN "t0"."imprecise"
+          AND (
+            (("t0"."positives_control" + "t0"."positives") = 0)
+            OR (("t0"."negatives_control" + "t0"."negatives") = 0)
+          ) THEN 1.0
+          ELSE 0.0
+        END > 0 THEN ', early'
+        ELSE ''
+      END,
+      CASE
+        WHEN (2 + 1) >= 1 THEN 2 + 1
+        ELSE 2 + 1 + LENGTH(
+          CASE WHEN "t0"."srm_p_value" <= 0.001 THEN ', sample ratio' ELSE '' END || CASE WHEN "t0"."share_alarms" > 0 THEN ', split changed' ELSE '' END || CASE
+            WHEN CASE
+              WHEN "t0"."imprecise"
+              AND (
+                (("t0"."positives_control" + "t0"."positives") = 0)
+                OR (("t0"."negatives_control" + "t0"."negatives") = 0)
+              ) THEN 1.0
+              ELSE 0.0
+            END > 0 THEN ', early'
+            ELSE ''
+          END
+        )
+      END
+    ),
+    ''
+  ) AS "caution"
 FROM "sq_decisions" AS "t0"
 ORDER BY
   "t0"."topic" ASC,

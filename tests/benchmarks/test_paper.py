@@ -14,7 +14,8 @@ def test_the_asos_counts_match_a_separate_implementation(public_data):
 
 
 @pytest.mark.parametrize(
-    "name", ["conversion 1%", "revenue", "CUPED revenue", "growing count", "ratio, 5% buy"]
+    "name",
+    ["conversion 1%", "revenue", "revenue, more buyers", "CUPED revenue", "growing count", "ratio, 5% buy"],
 )
 def test_a_population_has_the_truth_and_the_variance_that_it_claims(name):
     random, looks = np.random.default_rng(0), np.array([8000, 20_000])

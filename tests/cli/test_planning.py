@@ -14,7 +14,7 @@ def test_a_plan_has_the_same_numbers_in_every_format(cli):
     (text,) = csv.DictReader(io.StringIO(cli(*PLAN, "--format", "csv").out))
     shown = dict(line.split()[:2] for line in cli(*PLAN).out.splitlines()[3:])
     assert row["n_fixed_horizon"] == pytest.approx(29_500, rel=1e-3)
-    assert len(shown) == 8
+    assert len(shown) == 10
     for name, value in shown.items():
         assert int(value.replace(",", "")) == int(text[name]) == row[name]
 

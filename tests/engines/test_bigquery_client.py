@@ -114,6 +114,27 @@ def test_a_write_replaces_only_its_own_rows_and_leaves_no_staging_table(con):
     assert sorted(con.list_tables()) == ["results", "units"]
 
 
+def test_an_older_table_gains_the_new_columns_and_keeps_its_rows(con):
+    from google.cloud import bigquery
+
+    def without_caution(_):
+        """In the emulator, ALTER TABLE leaves a table's metadata as it was."""
+        table = con.client.get_table("shop.results")
+        rows = json.loads(json.dumps(stored(con, "results"), default=str))
+        con.client.delete_table(table)
+        con.client.create_table(bigquery.Table(table.reference, table.schema[:-1]))
+        assert (
+            con.client.insert_rows_json("shop.results", [dict(list(row.items())[:-1]) for row in rows]) == []
+        )
+
+    def read(con, table, experiment):
+        return [
+            dict(row) for row in con.raw_sql(f"SELECT * FROM shop.{table} WHERE experiment = '{experiment}'")
+        ]
+
+    scheduling.check_adding_columns(con, without_caution, read)
+
+
 def test_every_job_is_capped_and_labelled_and_the_client_is_left_as_it_was(con, requests):
     for as_of in ("2025-01-04", None):
         result = seqsql.run(

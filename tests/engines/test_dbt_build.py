@@ -39,7 +39,7 @@ def test_the_example_project_builds_and_equals_a_run(tmp_path):
         )
     )
     statuses = build(project)
-    assert set(statuses.values()) == {"success", "pass"} and len(statuses) == 7
+    assert set(statuses.values()) == {"success", "pass"} and len(statuses) == 8
     result = seqsql.run(EXAMPLE / "checkout.yml", connection=f"duckdb://{project}/shop.duckdb")
     with duckdb.connect(project / "shop.duckdb") as con:
         assert_same(con.table("checkout_results").to_arrow_table(), result)
@@ -93,6 +93,7 @@ def test_awkward_labels_stay_text_and_a_wrong_split_warns(engine, request, cli, 
         "_ordered_bounds": "pass",
         "_has_control": "pass",
         "_sample_ratio": "warn",
+        "_caution": "warn",
     }
     rows = stored(ibis.connect(url), "checkout_results")
     assert {(row["experiment"], row["control"], row["arm"]) for row in rows} == {

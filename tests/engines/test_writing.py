@@ -32,6 +32,21 @@ def test_a_run_replaces_only_its_own_rows(warehouse):
 
 
 @pytest.mark.parametrize("warehouse", ENGINES, indirect=True)
+def test_an_older_table_gains_the_new_columns_and_keeps_its_rows(warehouse):
+    def execute(statement):
+        if warehouse.dialect != "spark":
+            return warehouse.execute(statement)
+        # Spark cannot drop a column of plain files.
+        warehouse.execute("CREATE TABLE nightly USING parquet AS SELECT * EXCEPT (caution) FROM results")
+        warehouse.execute("DROP TABLE results")
+        return warehouse.execute(
+            "CREATE TABLE results USING parquet PARTITIONED BY (experiment) AS SELECT * FROM nightly"
+        )
+
+    scheduling.check_adding_columns(fresh(warehouse), execute)
+
+
+@pytest.mark.parametrize("warehouse", ENGINES, indirect=True)
 def test_incremental_runs_equal_a_full_one(warehouse):
     nights = [6, 9, 9, 19, 30] if warehouse.dialect == "postgres" else [10, 30]
     scheduling.check_incremental_runs(fresh(warehouse), warehouse.load, ["converted"], nights)

@@ -87,7 +87,7 @@ def test_every_step_computes_something_and_every_odd_constant_is_explained():
         works = any(not isinstance(column, sge.Column | sge.Star) for column in selected)
         assert works or step.find(sge.Join) or step.alias == "sq_grid", step.alias  # which filters
     week = "604800"
-    for constant in set(re.findall(r"\b\d+e[-+]\d+|\b\d{5,}", sql)) - {week}:
+    for constant in set(re.findall(r"\b\d+e[-+]\d+|\b(?:0\.)?\d{5,}", sql)) - {week}:
         assert f"-- {constant}: " in sql
 
 

@@ -21,6 +21,11 @@ def table(name):
     return pyarrow.parquet.read_table(RELEASE / f"{name}.parquet")
 
 
+def unchanged(rows):
+    """The lift's bounds have been corrected since."""
+    return rows.drop_columns(["lift_lower", "lift_upper"])
+
+
 @pytest.fixture
 def con():
     con = database()
@@ -38,12 +43,12 @@ def test_every_name_argument_flag_and_key_is_still_there():
 def test_its_spec_gives_its_rows_with_its_columns_first(con):
     rows, then = seqsql.run(SPEC, connection=con, as_of="2025-01-09").to_arrow(), table("first_night")
     assert list(rows.schema)[: then.num_columns] == list(then.schema)
-    assert_same(rows, then)
+    assert_same(rows, unchanged(then))
 
 
 def test_its_moments_finalize_to_its_rows():
     result = seqsql.finalize(RELEASE / "moments.csv", control="a", arms={"a": 1, "b": 1}, min_units=5)
-    assert_same(result, table("first_night"))
+    assert_same(result, unchanged(table("first_night")))
 
 
 def test_its_state_carries_on_and_its_result_table_is_healed(con):
@@ -74,4 +79,4 @@ def test_its_dbt_files_are_recognized_and_written_again_to_the_same_effect(con, 
 
     then = built()
     assert cli("dbt", SPEC, "--project-dir", project, "--dialect", "duckdb").code == 0
-    assert_same(built(), then)
+    assert_same(built(), unchanged(then))

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from seqsql.checks.sample_ratio import SRM_ALERT
 from seqsql.engines.table_name import TableName
 from seqsql.errors import InputError
 from seqsql.export.dbt.project import MARK, Project
 from seqsql.export.dbt.relations import Relations
 from seqsql.export.sql import compiled, target_of
+from seqsql.finalizer.cautions import ALERT
 from seqsql.moments import ALL, KEYS
 from seqsql.present.files import replacing
 from seqsql.result_columns import DESCRIPTIONS
@@ -49,6 +49,18 @@ select *
 from (select max(n_control) as most from {model}) as control_units
 where coalesce(most, 0) = 0
 """,
+    "caution": f"""\
+-- The data show that a latest verdict should not be trusted; the column caution says why.
+{{{{{{{{ config(severity='warn') }}}}}}}}
+select *
+from (
+    select experiment, metric, arm, bucket, caution,
+        max(bucket) over (partition by experiment, metric) as last_bucket
+    from {{model}}
+    where segment = '{ALL}'
+) as overall
+where caution <> 'early' and (bucket = last_bucket or bucket is null)
+""",
     "sample_ratio": f"""\
 -- The arms' sizes do not fit the planned split: assignment or logging is probably broken.
 {{{{{{{{ config(severity='warn') }}}}}}}}
@@ -59,7 +71,7 @@ from (
     from {{model}}
     where segment = '{ALL}'
 ) as overall
-where srm_p_value <= {SRM_ALERT} and (bucket = last_bucket or bucket is null)
+where srm_p_value <= {ALERT} and (bucket = last_bucket or bucket is null)
 """,
 }
 

@@ -4,7 +4,7 @@ from seqsql.stats.ops import Ops
 
 
 class Cuped(Estimator):
-    name, needs_x = "cuped", True
+    name, needs_x, x_is_from_before = "cuped", True, True
 
     def estimate(self, xp: Ops, y: Estimate, x: Companion, over_arms: OverArms, min_units: int) -> Estimate:
         """mean(y) - slope * (mean(x) - the mean of x in all arms), with one slope, pooled within arms.

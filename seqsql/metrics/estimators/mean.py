@@ -15,6 +15,8 @@ class Estimator:
     needs_x = False
     """Whether it needs the moments of x as well. Method ipw has no formula for those."""
     keeps_units_without_x = True
+    x_is_from_before = False
+    """Whether x precedes exposure, so that it must not differ between arms."""
     without_variance: str | None = None
     """The note for an estimate whose variance is NULL, if the estimator itself can withhold it."""
 

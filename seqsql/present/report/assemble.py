@@ -19,7 +19,7 @@ def page(outcome: Outcome) -> str:
     style = templates.read("report/page.css")
     script = "\n".join(templates.read(f"report/script/{name}.js") for name in _SCRIPTS.split())
     experiments = list(dict.fromkeys(comparison.experiment for comparison in comparisons))
-    histories = Histories(outcome.rows)
+    histories = Histories(standings.as_read(outcome.rows))
     views = charts.views(outcome, comparisons, histories)
     return templates.render(
         "report/page.html",
@@ -34,6 +34,7 @@ def page(outcome: Outcome) -> str:
             "confidence": wording.confidence(outcome.rules.alpha),
             "verdicts": list(wording.VERDICTS.values()),
             "undecided": wording.VERDICTS["undecided"],
+            "caution": wording.VERDICTS["caution"],
             "wordings": histories.wordings(),
             "noAmount": wording.number(None),
             "intervals": wording.INTERVALS,

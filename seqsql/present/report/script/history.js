@@ -55,7 +55,7 @@ function drawOverTime(card, entry, view, difference, title) {
   });
   drawBounds(chart, points);
   drawReferences(chart, view.margin[difference], difference);
-  const decided = points.find(({ verdict }) => verdict !== shared.undecided);
+  const decided = points.find(({ verdict }) => verdict !== shared.undecided && verdict !== shared.caution);
   if (decided) markDecision(chart, decided, view.axis, entry.isSegment);
 
   const readout = html("p", { class: "readout", "aria-live": "polite" });

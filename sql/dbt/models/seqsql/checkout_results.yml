@@ -1,4 +1,4 @@
-# Written by seqsql dbt. Edit the spec and run it again. Checksum: 06384e7495ff
+# Written by seqsql dbt. Edit the spec and run it again. Checksum: f05db80a7f19
 version: 2
 models:
 - name: checkout_results
@@ -56,3 +56,5 @@ models:
     description: The chance that the bounds ever miss the truth.
   - name: rho2
     description: The tuning of the boundary.
+  - name: caution
+    description: 'Why not to trust this row: sample ratio, split changed, differed before or early; else NULL.'

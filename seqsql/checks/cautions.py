@@ -1,0 +1,42 @@
+"""The codes of the column `caution`, in words."""
+
+from collections import defaultdict
+from typing import Any
+
+import pyarrow as pa
+
+from seqsql.finalizer.selection import latest, overall
+from seqsql.text import listed
+
+DATA_CAUTIONS = {
+    "sample ratio": "The arms are not the sizes that were planned. Find the fault in assignment or logging, "
+    "or correct arms (--share).",
+    "split changed": "The arms' shares changed during the test, so the arms hold different mixes of early "
+    "and late units. Analyze one period of a fixed split, with end or with where (--where) on the time.",
+    "differed before": "The arms differed before exposure, in the CUPED covariate. If they were already "
+    "treated then, move start back to the true start; or else remove cuped.",
+}
+"""Each takes the place of the verdict wherever a person reads one."""
+
+
+def codes(row: dict[str, Any]) -> list[str]:
+    return (row["caution"] or "").split(", ")
+
+
+def standing_cautions(rows: pa.Table) -> dict[str, list[str]]:
+    """For each code, the metrics that have it in the whole population at their latest bucket."""
+    rows = latest(overall(rows))
+    found: dict[str, dict[str, None]] = defaultdict(dict)
+    for row in rows.filter(rows["caution"].is_valid()).select(["metric", "caution"]).to_pylist():
+        for code in codes(row):
+            found[code][row["metric"]] = None
+    return {code: list(metrics) for code, metrics in found.items()}
+
+
+def caution_warnings(rows: pa.Table) -> list[str]:
+    """The sample ratio has a warning of its own, with the arms' shares."""
+    return [
+        f"Do not trust the verdict on {listed(metrics)}. {DATA_CAUTIONS[code]}"
+        for code, metrics in standing_cautions(rows).items()
+        if code in DATA_CAUTIONS and code != "sample ratio"
+    ]
