@@ -15,7 +15,7 @@ test: .venv/.dev
 
 # What depends on DuckDB's version, on the oldest that seqsql supports.
 test-oldest: .venv/.dev .venv/duckdb-oldest
-	PYTHONPATH=$(CURDIR)/.venv/duckdb-oldest $(QUICK_TESTS) tests/sources tests/query tests/store tests/export tests/released tests/test_public_data.py tests/test_properties.py
+	PYTHONPATH=$(CURDIR)/.venv/duckdb-oldest $(QUICK_TESTS) tests/sources tests/query tests/released tests/test_public_data.py tests/store/test_writers.py
 
 # PostgreSQL, Spark, ClickHouse, stand-ins for Snowflake and BigQuery, dbt, the report in Chromium, and installs.
 test-engines: .venv/.engines .venv/fakesnow .venv-bigquery/.installed

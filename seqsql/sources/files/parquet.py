@@ -38,8 +38,15 @@ class Parquet(RawTable):
         if (layout, keys) not in layouts:
             described = con.execute(f"DESCRIBE {Scan('READ_PARQUET', self._arguments, ()).clauses([file])}")
             layouts[layout, keys] = [Field(identifier(row[0]), row[1]) for row in described.fetchall()]
-        self._fields = layouts[layout, keys]
-        partitions = [field.sql[1:-1] for field in self._fields[len(stored) :]]
+        self._fields, from_folders = (
+            layouts[layout, keys][: len(stored)],
+            layouts[layout, keys][len(stored) :],
+        )
+        partitions = [field.sql[1:-1] for field in from_folders]
+        # DuckDB 1.4 takes Hive's word for NULL as text.
+        self._fields += [
+            Field(f"NULLIF({field.sql}, '__HIVE_DEFAULT_PARTITION__')", field.type) for field in from_folders
+        ]
         self.names = [column_name(name) for name in [*stored, *partitions]]
 
     def scan(self, positions: Sequence[int]) -> Scan:
