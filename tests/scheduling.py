@@ -55,6 +55,7 @@ def check_adding_columns(con, execute, stored=stored):
     other = seqsql.run(spec("other"), connection=con, write="results")
     execute("ALTER TABLE results DROP COLUMN caution")
     result = seqsql.run(spec(min_units=5), connection=con, write="results")
+    assert 'for "other", until you run that again' in result.warnings[-1]
     assert "early" in result.to_arrow()["caution"].to_pylist()
     assert_same(stored(con, "results", "one"), result)
     assert_same(stored(con, "results", "other"), other.to_arrow().drop_columns("caution"))

@@ -94,12 +94,37 @@ class Comparison:
 
 
 def as_read(rows: pa.Table) -> pa.Table:
-    """Where a row has a data caution, its verdict is "caution", and it was never decided."""
-    is_unsound = pc.not_equal(rows["caution"], "early").fill_null(False)
-    for name, instead in (("verdict", "caution"), ("first_decided", None)):
-        column = pc.if_else(is_unsound, pa.scalar(instead, rows[name].type), rows[name])
-        rows = rows.set_column(rows.column_names.index(name), name, column)
-    return rows
+    """Where a row has a data caution, its verdict is "caution", and it decides nothing.
+
+    A segment is too small to show every fault, so it takes on the caution of the whole population.
+    """
+
+    def unsound(rows: pa.Table) -> pa.ChunkedArray:
+        return pc.not_equal(rows["caution"], "early").fill_null(False)
+
+    def keys(rows: pa.Table, *names: str) -> pa.ChunkedArray:
+        parts = (
+            rows[name].cast(pa.string()).fill_null("") for name in ("experiment", "metric", "arm", *names)
+        )
+        return pc.binary_join_element_wise(*parts, "\0")
+
+    def replaced(rows: pa.Table, name: str, where: pa.ChunkedArray, instead: Any) -> pa.Table:
+        return rows.set_column(rows.column_names.index(name), name, pc.if_else(where, instead, rows[name]))
+
+    if not len(faulty := rows.filter(unsound(rows))):
+        return rows
+    whole = faulty.filter(pc.equal(faulty["segment"], ALL))
+    inherited = whole["caution"].take(
+        pc.index_in(keys(rows, "bucket"), keys(whole, "bucket").combine_chunks())
+    )
+    rows = replaced(rows, "caution", inherited.is_valid(), inherited)
+    in_doubt = unsound(rows)
+    doubted = keys(rows.filter(in_doubt), "segment", "segment_value", "bucket").combine_chunks()
+    began_in_doubt = pc.is_in(keys(rows, "segment", "segment_value", "first_decided"), doubted)
+    rows = replaced(
+        rows, "first_decided", pc.or_(in_doubt, began_in_doubt), pa.scalar(None, rows["first_decided"].type)
+    )
+    return replaced(rows, "verdict", in_doubt, "caution")
 
 
 def comparisons(outcome: Outcome) -> list[Comparison]:

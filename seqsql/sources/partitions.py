@@ -31,8 +31,12 @@ def pruning(column: str, dtype: types.DataType, period: Period, lookback: dt.tim
     if period.start:
         first = period.start.astimezone(dt.UTC).date() - _DAY
         in_range.append(f"{column} >= {first:{written}}")
-        # The first day of a month or year may stand for all of it.
-        longer = sorted({first.replace(day=1), first.replace(day=1, month=1)} - {first})
+        # The first day of a week (Monday or Sunday), month, quarter or year may stand for all of it.
+        weeks = {first - since * _DAY for since in (first.weekday(), first.isoweekday() % 7)}
+        months = {
+            first.replace(month=month, day=1) for month in (first.month, (first.month - 1) // 3 * 3 + 1, 1)
+        }
+        longer = sorted((weeks | months) - {first})
         others += [f"{column} = {day:{written}}" for day in longer]
     if period.end:
         after = (period.end.astimezone(dt.UTC) + lookback).date() + 2 * _DAY
@@ -61,7 +65,7 @@ def assumption(storage: Storage, period: Period, place: str, key: str) -> list[s
     suffix = " Only suffixes written as yyyymmdd are skipped." * (storage.partition == "_TABLE_SUFFIX")
     return [
         f"Rows of {place} were chosen by its partition column {quoted(storage.partition)} too. If that is "
-        f"the day, month or year of a row's time or of its arrival, confirm it as {key}.partition. "
+        f"the day, week, month or year of a row's time or of its arrival, confirm it as {key}.partition. "
         f"If not, rows are missing: set that key to the time column.{suffix}"
     ]
 

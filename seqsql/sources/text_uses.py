@@ -41,9 +41,26 @@ def is_the_result(column: sge.Column) -> bool:
 
 def _carrier(node: Any) -> Any:
     """The largest expression around a column that only chooses between columns and texts."""
-    while isinstance(node.parent, sge.Paren | sge.Coalesce | sge.Nullif) and all(
-        other is node or isinstance(other, sge.Column) or other.is_string
-        for other in node.parent.iter_expressions()
-    ):
-        node = node.parent
-    return node
+    while True:
+        parent = node.parent
+        if isinstance(parent, sge.If) and isinstance(parent.parent, sge.Case):
+            parent = parent.parent
+        choices = _choices(parent)
+        if not any(choice is node for choice in choices) or not all(
+            choice is node or isinstance(choice, sge.Column | sge.Null) or choice.is_string
+            for choice in choices
+        ):
+            return node
+        node = parent
+
+
+def _choices(node: Any) -> list[Any]:
+    if isinstance(node, sge.Case):
+        found = [*(branch.args["true"] for branch in node.args["ifs"]), node.args.get("default")]
+    elif isinstance(node, sge.If):
+        found = [node.args["true"], node.args.get("false")]
+    else:
+        found = (
+            list(node.iter_expressions()) if isinstance(node, sge.Paren | sge.Coalesce | sge.Nullif) else []
+        )
+    return [choice for choice in found if choice is not None]

@@ -83,6 +83,11 @@ class ResultTable(Destination):
                 f"{listed((' / '.join(series) for series in sorted(removed)), 3)}. If another spec writes "
                 "them, use --incremental for both, or give it a table of its own."
             )
+        if self._to_add and ours and (others := {series[0] for series in stored} - ours):
+            warnings.append(
+                f"{quoted(self.name)} gained the column {listed(self._to_add)}. It is NULL, whatever the "
+                f"data show, for {listed(sorted(others))}, until you run that again."
+            )
         if ours or doubled:
             self.replace(rows, sorted(ours | doubled))
         return warnings

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+import yaml
 
 import seqsql
 from tests.helpers import assert_same, database, only
@@ -142,3 +143,22 @@ def test_a_caution_outlasts_the_lookback_of_incremental_runs():
         result = seqsql.run(ramp, connection=con, as_of=as_of, write="results", incremental=True)
         assert_same(result, seqsql.run(ramp, connection=con, as_of=as_of))
     assert latest(result) == {"new": "split changed"}
+
+
+def test_segments_are_read_with_the_caution_of_the_whole_population():
+    units = two_weeks((0.6, 0.4, 0), (0.4, 0.6, 0), 6000)
+    units = units.assign(y=units.y + 10 + 3 * (units.t > START + days(7)), part=np.arange(6000) % 8)
+    result = seqsql.run(spec(units, segments=["part"]))
+    rows = result.latest().to_pandas()
+    assert ((rows.verdict == "better") & rows.caution.isna()).any()
+    assert "Better" not in result._repr_html_() and "even after correction" not in result.to_html()
+
+
+def test_a_mismatch_among_units_whose_windows_are_open_fails_the_job(cli, tmp_path):
+    units = two_weeks((0.5, 0.5, 0), (0.7, 0.3, 0), 10_000).assign(id=range(10_000))
+    units.to_parquet(tmp_path / "u.parquet")
+    source = {"file": "u.parquet", "id": "id", "time": "t"}
+    keys = {"units": source | {"arm": "arm"}, "events": {"e": source}, "arms": {"old": 1, "new": 1}}
+    metrics = {"m": {"events": "e", "aggregate": "sum", "column": "y", "window": "7d"}}
+    (tmp_path / "s.yml").write_text(yaml.safe_dump(spec(**keys, metrics=metrics)))
+    assert cli("run", tmp_path / "s.yml", "--as-of", "2026-03-15", "--fail-on", "caution").code == 3

@@ -61,6 +61,8 @@ def test_on_a_file_they_see_parsed_cells_and_each_other(cli, tmp_path):
         ("concat(shop, '/', version)", {"7/1.1", "7/1.10"}),
         ("version", {"1.1", "1.10"}),
         ("coalesce(version, 'none')", {"1.1", "1.10"}),
+        ("case when y > 0 then version else shop end", {"1.1", "1.10"}),
+        ("'v' || if(y > 0, version, null)", {"v1.1", "v1.10"}),
         ("split_part(version, '.', 2)", {"1", "10"}),
         ("monthname(strptime(day::varchar, '%Y%m%d'))", {"March"}),
         ("coalesce(version, 0) > 1.05", {"true"}),

@@ -41,6 +41,8 @@ def shop(column):
         "strftime(time, '%Y%m')::INT",
         "NULL::DATE",
         "date_trunc('month', time)::DATE",
+        "date_trunc('week', time)::DATE",
+        "date_trunc('week', time + INTERVAL 1 DAY)::DATE - 1",
         "strftime(time, '%Y0101')",
         "strftime(time, '%Y/%-m/%-d')",
         "strftime(time, '%Y-W%V')",
