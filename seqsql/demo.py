@@ -30,7 +30,11 @@ arms: {control: 0.5, green: 0.5}
 segments: [device]
 bucket: day
 events:
-  orders: {file: orders.parquet, id: user_id, time: ordered_at}
+  orders:
+    file: orders.parquet
+    id: user_id
+    time: ordered_at
+    complete_until: 2025-03-10    # when it was exported; for a live table, a lag such as 1d, or last_event
 metrics:
   converted: {events: orders, aggregate: any, window: 7d}
   orders: {events: orders, aggregate: count, window: 7d, cuped: 14d}

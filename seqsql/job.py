@@ -49,7 +49,13 @@ class Job:
 
 @contextlib.contextmanager
 def opened(
-    spec: Experiment, as_of: Any, connection: Any, write: str | None, incremental: bool, full_refresh: bool
+    spec: Experiment,
+    as_of: Any,
+    connection: Any,
+    write: str | None,
+    incremental: bool,
+    full_refresh: bool,
+    dry: bool = False,
 ) -> Iterator[Job]:
     """Checks the tables and reads the state, so that a refusal comes before the expensive query."""
     if (incremental or full_refresh) and write is None:
@@ -59,7 +65,7 @@ def opened(
     horizon = as_of_instant(spec, as_of)
     name = None if write is None else TableName.parse(str(write))
     with connect_for(spec, connection, writing=bool(name)) as engine:
-        job = Job(engine, spec, pipeline.timeline_now(spec, engine, horizon))
+        job = Job(engine, spec, pipeline.timeline_now(spec, engine, horizon, dry=dry))
         job.results = ResultTable(engine, name, job.timeline.experiment) if name else None
         if job.results and (incremental or full_refresh):
             job.state = State(engine, job.results.name, spec, job.timeline, full_refresh=full_refresh)

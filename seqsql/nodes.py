@@ -1,7 +1,8 @@
 """The few operations and shorthands that Ibis lacks, and their rules in its SQL compiler."""
 
 import itertools
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import ibis
@@ -27,8 +28,8 @@ class _Opaque:
 
     _made = itertools.count()
 
-    def __init__(self, table: ir.Table) -> None:
-        self.op, self.age = table.op(), next(self._made)
+    def __init__(self, table: ir.Table, sets: Sequence[Sequence[str]] = ()) -> None:
+        self.op, self.age, self.sets = table.op(), next(self._made), sets
 
 
 class SeqsqlStep(ops.Relation):
@@ -41,6 +42,14 @@ class SeqsqlStep(ops.Relation):
 def step(name: str, table: ir.Table) -> ir.Table:
     """Make `table` a named step. A query that has steps must be `assembled` before Ibis compiles it."""
     return SeqsqlStep(STEP_PREFIX + name, table.schema(), _Opaque(table)).to_expr()
+
+
+def grouped_in_sets(
+    name: str, rows: ir.Table, sets: Sequence[Sequence[str]], totals: Mapping[str, ir.Scalar]
+) -> ir.Table:
+    """A step with GROUPING SETS, which group the same rows in several ways in one pass."""
+    table = rows.aggregate(by=list(dict.fromkeys(key for keys in sets for key in keys)), **totals)
+    return SeqsqlStep(STEP_PREFIX + name, table.schema(), _Opaque(table, sets)).to_expr()
 
 
 class SeqsqlQuery(ops.Relation):
@@ -74,7 +83,12 @@ def _visit_step(compiler: SQLGlotCompiler, op: Any, **_: Any) -> sge.Table:
 
 def _visit_query(compiler: SQLGlotCompiler, op: Any, **_: Any) -> sge.Select:
     def compiled(body: _Opaque, by: SQLGlotCompiler = compiler) -> sge.Select:
-        return SQLGlotCompiler.to_sqlglot(by, body.op.to_expr())
+        select = SQLGlotCompiler.to_sqlglot(by, body.op.to_expr())
+        if body.sets:
+            keys = {column.alias_or_name: column.unalias() for column in select.expressions}
+            sets = [sge.Tuple(expressions=[keys[name].copy() for name in names]) for names in body.sets]
+            select.set("group", sge.Group(expressions=[sge.GroupingSets(expressions=sets)]))
+        return select
 
     query = compiled(op.body, getattr(compiler, "for_last_select", compiler))
     for node in op.steps:
@@ -233,7 +247,7 @@ def as_float(x: ir.Value | float) -> ir.Value:
     return ops.Cast(x, dt.float64).to_expr()
 
 
-def dense_rank(group_by: list[Any], order_by: str) -> ir.Column:
+def dense_rank(group_by: list[Any], *order_by: str) -> ir.Column:
     """From 0. In Ibis's default frame of rows, ClickHouse gives equal values different ranks."""
     return ibis.dense_rank().over(ibis.window(group_by=group_by, order_by=order_by, range=(None, 0)))
 
@@ -241,6 +255,34 @@ def dense_rank(group_by: list[Any], order_by: str) -> ir.Column:
 def when(condition: ir.Value, value: ir.Value | float | str) -> ir.Column:
     """`value`, or NULL."""
     return ibis.cases((condition, value))
+
+
+class IbisOps:
+    """The operations that the formulas are written over, on Ibis's columns."""
+
+    def sqrt(self, x: Any) -> Any:
+        return x.sqrt() if isinstance(x, ir.Value) else math.sqrt(x)
+
+    def ln(self, x: Any) -> Any:
+        return x.ln() if isinstance(x, ir.Value) else math.log(x)
+
+    def exp(self, x: Any) -> Any:
+        return x.exp()
+
+    def abs(self, x: Any) -> Any:
+        return x.abs()
+
+    def where(self, condition: Any, then: Any, otherwise: Any = None) -> Any:
+        return ibis.cases((condition, then), else_=otherwise)
+
+    def divide(self, x: Any, y: Any) -> Any:
+        return x / y.nullif(0)
+
+    def least(self, *values: Any) -> Any:
+        return ibis.least(*values)
+
+    def step(self, name: str, /, **columns: Any) -> tuple[Any, ...]:
+        return tuple(columns.values())
 
 
 SQLGlotCompiler.visit_SeqsqlStep = _visit_step

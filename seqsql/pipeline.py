@@ -10,12 +10,16 @@ import pyarrow as pa
 
 from seqsql.checks.cautions import caution_warnings
 from seqsql.checks.counts import check_arms, counted_from
+from seqsql.checks.events import event_warnings
 from seqsql.checks.regimes import regime_warnings
 from seqsql.checks.sample_ratio import sample_ratio_warnings
 from seqsql.engines.base import Engine
 from seqsql.finalizer.in_numpy import Finalized, finalized
+from seqsql.moments import STRATUM
 from seqsql.outcome import Outcome
+from seqsql.query import silence
 from seqsql.query.build import Query, to_fetch, unit_values
+from seqsql.query.completeness import NO_EVENT, last_event
 from seqsql.query.fetch import Fetched, fetch
 from seqsql.query.times import Timeline
 from seqsql.sources.aggregated import read_aggregated
@@ -29,8 +33,24 @@ from seqsql.spec.sources import Source
 Builder = Callable[[Tables, Timeline], Query]
 
 
-def timeline_now(spec: Experiment, engine: Engine, as_of: dt.datetime | None) -> Timeline:
-    return Timeline(resolved(spec), engine.sql, as_of, dt.datetime.now(dt.UTC))
+def timeline_now(
+    spec: Experiment, engine: Engine, as_of: dt.datetime | None, *, dry: bool = False
+) -> Timeline:
+    """Unless it is `dry`, this looks up each `last_event`, on which an incremental run's state depends."""
+    timeline = Timeline(resolved(spec), engine.sql, as_of, dt.datetime.now(dt.UTC))
+
+    def last_events(opener: LiveOpener) -> dict[str, dt.datetime]:
+        tables = bind(spec, opener, timeline.periods)
+        times = {
+            name: engine.fetch(last_event(tables, timeline, name))[0][0] for name in timeline.unknown_ends
+        }
+        return {
+            name: spec.instant(time.as_py()) if time.is_valid else NO_EVENT for name, time in times.items()
+        }
+
+    if dry or not timeline.unknown_ends:
+        return timeline
+    return replace(timeline, last_events=with_sources(engine, spec._folder, spec.timezone, last_events))
 
 
 def moments_query(tables: Tables, timeline: Timeline) -> Query:
@@ -64,19 +84,22 @@ def outcome_from(found: Fetched, spec: Experiment, timeline: Timeline) -> Outcom
         filtered_by=[key for key, given in filters.items() if given],
         all_events_read=timeline.since is None,
     )
-    rows = finalized(found.moments, metrics, rules, arms=units, segments=experiment.segments)
+    moments, ends = silence.marked(found.moments, found.tallies, experiment)
+    warnings += event_warnings(found, experiment, ends)
+    rows = finalized(moments, metrics, rules, arms=units, segments=experiment.segments)
     outcome = _checked(rows, metrics, rules, [*warnings, *found.warnings], units)
     return replace(outcome, counts=counts, bucket=experiment.bucket, as_of=timeline.horizon)
 
 
 def finalize_rows(source: Source, connection: Any, rules: Rules, *, cumulative: bool) -> Outcome:
     with connect_to([source], connection) as engine:
-        moments, arms, metrics, warnings = with_sources(
+        moments, arms, metrics, warnings, cumulative = with_sources(
             engine,
             Path(),
             "UTC",
             lambda opener: read_aggregated(source, opener, rules, cumulative=cumulative),
         )
+    rules = replace(rules, stratify="bucket" if STRATUM in moments.column_names else None)
     warnings += check_arms(arms, rules, 'column "arm"', [])
     segments = moments["segment"].unique().to_pylist()
     rows = finalized(moments, metrics, rules, arms=arms, segments=segments, cumulative=cumulative)

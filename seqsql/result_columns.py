@@ -27,5 +27,6 @@ DESCRIPTIONS = {
     "method": "centered or ipw.",
     "alpha": "The chance that the bounds ever miss the truth.",
     "rho2": "The tuning of the boundary.",
-    "caution": "Why not to trust this row: sample ratio, split changed, differed before or early; else NULL.",
+    "caution": "Why not to trust this row: sample ratio, split changed, differed before, events end early or "
+    "early; else NULL.",
 }

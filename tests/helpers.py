@@ -31,6 +31,10 @@ def assert_same(actual, expected, rel=1e-9, absolute=1e-11):
     for key, row in expected.items():
         for name, value in row.items():
             got = actual[key][name]
+            if name == "caution" and "method" not in row:  # The naive implementation lacks this one code.
+                got = (
+                    ", ".join(code for code in (got or "").split(", ") if code != "events end early") or None
+                )
             if isinstance(value, float) and got is not None:
                 assert math.isclose(got, value, rel_tol=rel, abs_tol=absolute), (key, name, got, value)
             else:
@@ -58,7 +62,11 @@ def spec_for(naive_spec, exposures, events=()):
         k: k for k in ("id", "time", "experiment") if k in exposures.column_names
     }
     sources = {name: {"table": name, "id": "id", "time": "time"} for name in events}
-    return {**naive_spec, "units": units, "events": sources}
+    for key, by_table in (("timezone", "zones"), ("complete_until", "complete_until")):
+        for name, value in naive_spec.get(by_table, {}).items():
+            sources.get(name, units)[key] = value
+    keys = {key: value for key, value in naive_spec.items() if key not in ("zones", "complete_until")}
+    return {**keys, "units": units, "events": sources}
 
 
 def two_arms(control, treated, dtype=None, **columns):

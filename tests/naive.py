@@ -8,6 +8,7 @@ which windows are timedeltas.
 import datetime as dt
 import itertools
 import math
+from collections import Counter
 from fractions import Fraction
 from zoneinfo import ZoneInfo
 
@@ -35,10 +36,13 @@ def results(exposures, events, spec, as_of=None):
 
 def one_experiment(exposures, events, spec, as_of):
     world = World(exposures, events, spec, as_of or dt.datetime(2100, 1, 1))
-    arms = sorted(set(spec.get("arms") or [unit["arm"] for unit in world.units]) - {spec["control"]})
-    rows = {}
+    phased = [arm for phase in spec.get("phases", []) for arm in phase["arms"]]
+    arms = sorted(
+        set(spec.get("arms") or phased or [unit["arm"] for unit in world.units]) - {spec["control"]}
+    )
+    rows, stratified = {}, "phases" in spec or "stratify" in spec
     for name, metric in spec["metrics"].items():
-        before, decided, sizes = {}, {}, {}
+        before, decided, sizes, lowest = {}, {}, {}, {}
         for bucket in world.buckets():
             values = world.values(metric, bucket)
             if values == before:
@@ -49,14 +53,27 @@ def one_experiment(exposures, events, spec, as_of):
                 labels = {i: "(all)" if segment == "(all)" else world.units[i][segment] for i in values}
                 for label in set(labels.values()):
                     by_arm = {arm: [] for arm in [spec["control"], *arms]}
+                    strata = {arm: [] for arm in by_arm}
                     for i, value in values.items():
                         if labels[i] == label:
                             by_arm[world.units[i]["arm"]].append(value)
+                            strata[world.units[i]["arm"]].append(
+                                world.stratum(world.units[i]["time"]) if stratified else None
+                            )
                     for arm in arms:
                         key = (name, segment, label or "(missing)", bucket, arm)
-                        row = found[key] = comparison(by_arm, arm, metric, spec)
+                        row = found[key] = comparison(
+                            by_arm, arm, metric, spec, strata if stratified else None
+                        )
+                        if "phases" in spec:
+                            p = phased_sample_ratio(strata, spec["phases"], row["rho2"])
+                            row["srm_p_value"] = lowest[segment, label] = min(
+                                p, lowest.get((segment, label), 1)
+                            )
                         sizes.setdefault((segment, label, arm), []).append((row["n_control"], row["n_arm"]))
-                        add_caution(row, by_arm, arm, metric, spec, sizes[segment, label, arm])
+                        add_caution(
+                            row, by_arm, arm, metric, spec, [] if stratified else sizes[segment, label, arm]
+                        )
                         if row["verdict"] != "undecided":
                             decided.setdefault((segment, label, arm), bucket)
                         row["first_decided"] = decided.get((segment, label, arm))
@@ -71,6 +88,8 @@ class World:
         self.zone = ZoneInfo(spec.get("timezone", "UTC"))
         self.timed = any("time" in row for row in exposures)
         self.as_of = as_of
+        self.events = {name: self.zoned(rows, name) for name, rows in events.items()}
+        exposures = self.zoned(exposures, "exposures")
         by_id = {}
         for i, row in enumerate(exposures):
             row = {"id": i} | {k: v.strip() or None if isinstance(v, str) else v for k, v in row.items()}
@@ -81,11 +100,49 @@ class World:
         for rows in by_id.values():
             if self.timed:
                 rows = [row for row in rows if not any(self.earlier(r["time"], row["time"]) for r in rows)]
-            if len({row["arm"] for row in rows}) == 1 and rows[0]["arm"] in spec.get(
-                "arms", [rows[0]["arm"]]
-            ):
+            if len({row["arm"] for row in rows}) == 1 and self.is_planned(rows[0]):
                 unit = {key: smallest(row[key] for row in rows) for key in rows[0]}
                 self.units.append(unit | {"rows": rows})
+
+    def zoned(self, rows, table):
+        """With `zones`, by table: its times without a zone are of that zone."""
+        zone = ZoneInfo(self.spec.get("zones", {}).get(table, self.zone.key))
+
+        def instant(time):
+            if time is None or getattr(time, "tzinfo", None):
+                return time
+            return self.local(time).replace(tzinfo=zone).astimezone(dt.UTC)
+
+        return rows if zone == self.zone else [row | {"time": instant(row["time"])} for row in rows]
+
+    def stratum(self, time):
+        if "phases" not in self.spec:
+            return self.bucket(time)
+        return max(
+            i for i, phase in enumerate(self.spec["phases"]) if not self.before_limit(time, phase["start"])
+        )
+
+    def is_planned(self, row):
+        plan = self.spec["phases"][self.stratum(row["time"])] if "phases" in self.spec else self.spec
+        return row["arm"] in plan.get("arms", [row["arm"]])
+
+    def is_complete(self, table, time, what):
+        """With `complete_until`, by table."""
+        until = self.spec.get("complete_until", {}).get(table)
+        if isinstance(until, dt.timedelta):
+            return self.before_limit(self.plus(time, until), self.as_of)
+        if until == "last_event":
+            times = [
+                e["time"]
+                for e in self.events[table]
+                if e["time"] and self.before_limit(e["time"], self.as_of)
+            ]
+            return (
+                self.earlier(time, max(times)) if what == "exposure" else not self.earlier(max(times), time)
+            )
+        if until and what == "window":
+            until += dt.timedelta(microseconds=1)
+        return not until or self.before_limit(time, until)
 
     def local(self, time):
         if not isinstance(time, dt.datetime):
@@ -104,7 +161,10 @@ class World:
         return self.earlier(time, limit.replace(tzinfo=self.zone).astimezone(dt.UTC))
 
     def in_period(self, time):
-        start, end = self.spec.get("start"), self.spec.get("end")
+        start, end = (
+            self.spec.get("start") or self.spec.get("phases", [{}])[0].get("start"),
+            self.spec.get("end"),
+        )
         return (
             time is not None
             and self.before_limit(time, self.as_of)
@@ -141,12 +201,18 @@ class World:
         for i, unit in enumerate(self.units):
             if self.timed and not self.seen(self.plus(unit["time"], window), bucket):
                 continue
-            pair = [self.value(unit, part, bucket) for part in parts]
+            tables, what = (
+                [part["events"] for part in parts if "events" in part],
+                "window" if window else "exposure",
+            )
+            if not all(self.is_complete(table, self.plus(unit["time"], window), what) for table in tables):
+                continue
+            pair = [self.value(unit, part, bucket, tables) for part in parts]
             if None not in pair:
                 values[i] = (*pair, self.covariate(unit, metric))[:2]
         return values
 
-    def value(self, unit, metric, bucket):
+    def value(self, unit, metric, bucket, tables):
         if "events" not in metric:
             cells = [row[metric["column"]] for row in unit["rows"]]
             cells = [0 if cell is None and metric.get("missing") == "zero" else cell for cell in cells]
@@ -157,6 +223,8 @@ class World:
                 return False
             if "window" in metric:
                 return self.earlier(time, self.plus(unit["time"], metric["window"]))
+            if not all(self.is_complete(table, time, "event") for table in tables):
+                return False
             return self.seen(time, bucket) and self.before_limit(time, self.spec.get("end", self.as_of))
 
         return self.total(unit, metric, counts)
@@ -168,7 +236,14 @@ class World:
             return smallest(finite(row[metric["cuped"]]) for row in unit["rows"])
 
         def counts(time):
-            if not isinstance(time, dt.datetime) and time == self.local(unit["time"]).date():
+            zone = ZoneInfo(self.spec.get("zones", {}).get(metric["events"], self.zone.key))
+            at, exposed = (
+                (t if getattr(t, "tzinfo", None) else self.local(t).replace(tzinfo=self.zone)).astimezone(
+                    zone
+                )
+                for t in (time, unit["time"])
+            )
+            if at.date() == exposed.date() and at.time() == dt.time():
                 return False
             since = self.plus(unit["time"], -metric["cuped"])
             return self.earlier(time, unit["time"]) and not self.earlier(time, since)
@@ -246,7 +321,7 @@ def per_unit(by_arm, metric):
     return adjusted, shared
 
 
-def comparison(by_arm, arm, metric, spec):
+def comparison(by_arm, arm, metric, spec, strata=None):
     control, alpha = spec["control"], spec.get("alpha", 0.05)
     m = 1 if spec.get("correction") == "none" else len(by_arm) - 1
     rho2 = spec.get("rho2", 0.001)
@@ -264,9 +339,12 @@ def comparison(by_arm, arm, metric, spec):
         sizes += [
             3 * sum(x for _, x in by_arm[k]) ** 2 / sum(x * x for _, x in by_arm[k]) for k in (control, arm)
         ]
-    if min(sizes) >= spec.get("min_units", 30):
+    if strata:
+        sides = [list(zip(strata[key], by_arm[key], strict=True)) for key in (control, arm)]
+        row |= within_strata(sides, metric, spec.get("min_units", 30), alpha / m, rho2)
+    elif min(sizes) >= spec.get("min_units", 30):
         row |= bounds(y0, y1, shared[control], shared[arm], spec.get("method"), alpha / m, rho2)
-        row["p_value"] = None if row["p_single"] is None else min(1, m * row["p_single"])
+    row["p_value"] = None if row["p_single"] is None else min(1, m * row["p_single"])
     # Whether the moments prove both signs depends on the buckets; the values themselves settle it one way.
     own = [y for key in (control, arm) for y, _ in by_arm[key]]
     row["early"] = row.pop("imprecise", False) and (None if own and min(own) < 0 < max(own) else True)
@@ -281,7 +359,7 @@ def comparison(by_arm, arm, metric, spec):
 
 def bounds(y0, y1, shared0, shared1, method, a, rho2):
     n0, n1, m0, m1 = len(y0), len(y1), mean(y0), mean(y1)
-    n, d = n0 + n1, m1 - m0
+    n = n0 + n1
     s0, s1 = comoment(y0, y0) / (n0 - 1), comoment(y1, y1) / (n1 - 1)
     if method == "ipw":
         weighted = [-y * n / n0 for y in y0] + [y * n / n1 for y in y1]
@@ -289,6 +367,106 @@ def bounds(y0, y1, shared0, shared1, method, a, rho2):
     else:
         pooled = ((n0 - 1) * s0 + (n1 - 1) * s1) / (n - 2)
         variance = n * max(s0 / n0 + s1 / n1, pooled * (Fraction(1, n0) + Fraction(1, n1)))
+    radii = None
+    if method == "ipw":
+        radii = [math.sqrt(comoment(y, y) / len(y)) * beta(len(y), a, rho2) for y in (y0, y1)]
+    return from_errors(
+        n, m0, m1, variance, (s0 / n0, s1 / n1, s0 / n1, s1 / n0), (shared0, shared1), a, rho2, radii
+    )
+
+
+def within_strata(sides, metric, min_units, a, rho2):
+    """Each side is a list of (stratum, (y, x))."""
+    sizes = [Counter(stratum for stratum, _ in side) for side in sides]
+    h = {
+        s: Fraction(sizes[0][s] * sizes[1][s], sizes[0][s] + sizes[1][s])
+        for s in sizes[0].keys() & sizes[1].keys()
+    }
+    total = sum(h.values())
+    # Each unit: its weight in its arm's mean, its stratum's size in its own arm over that in the other, y and x.
+    units = [
+        [(h[s] / own[s] / total, Fraction(own[s], other[s]), y, x) for s, (y, x) in side if s in h]
+        for side, own, other in zip(sides, sizes, sizes[::-1], strict=True)
+    ]
+    row = dict.fromkeys(["mean_control", "mean_arm", "effect", "lift"]) | {
+        "n_control": len(units[0]),
+        "n_arm": len(units[1]),
+    }
+    if not h:
+        return row
+
+    def average(i, f):
+        return sum(weight * f(y, x) for weight, _, y, x in units[i])
+
+    def errors(fs):
+        means = [average(i, f) for i, f in enumerate(fs)]
+        terms = [
+            [(w * w * (f(y, x) - means[i]) ** 2, odds) for w, odds, y, x in units[i]]
+            for i, f in enumerate(fs)
+        ]
+        own, other = (
+            [sum(t for t, _ in side) for side in terms],
+            [sum(t * odds for t, odds in side) for side in terms],
+        )
+        return 4 * total * max(sum(own), sum(other)), (*own, *other)
+
+    effective = [1 / sum(weight**2 for weight, *_ in side) for side in units]
+    fs, shared, enough = [lambda y, x: y] * 2, [0, 0], min(map(len, units)) >= min_units
+    if "numerator" in metric:
+        for i in (0, 1):
+            below = average(i, lambda y, x: x)
+            ratio = average(i, lambda y, x: y) / below if below else None
+            fs[i] = (lambda y, x, r=ratio, b=below: r + (y - r * x) / b) if below else None
+            enough &= (
+                bool(below) and 3 * effective[i] * below**2 / average(i, lambda y, x: x * x) >= min_units
+            )
+    known = [average(i, lambda y, x: x is not None) for i in (0, 1)]
+    if "cuped" in metric and any(known):
+        anchor = sum(effective[i] * average(i, lambda y, x: x or 0) for i in (0, 1)) / sum(
+            n * k for n, k in zip(effective, known, strict=True)
+        )
+
+        def gap(y, x):
+            return 0 if x is None else x - anchor
+
+        variances = [average(i, lambda y, x: gap(y, x) ** 2) - average(i, gap) ** 2 for i in (0, 1)]
+        joint = [
+            average(i, lambda y, x: y * gap(y, x)) - average(i, gap) * average(i, lambda y, x: y)
+            for i in (0, 1)
+        ]
+        spread, everyone = effective[0] * variances[0] + effective[1] * variances[1], sum(effective)
+        varies = any(len({x for *_, x in side} - {None}) > 1 for side in units)
+        slope = (effective[0] * joint[0] + effective[1] * joint[1]) / spread if varies else 0
+        fs = [lambda y, x: y - slope * gap(y, x)] * 2
+        shared = [
+            slope**2 * spread / everyone**2 + 2 * slope * (joint[i] - slope * variances[i]) / everyone
+            for i in (0, 1)
+        ]
+        if min(len(side) * k for side, k in zip(units, known, strict=True)) >= min_units and (
+            variance := errors([gap, gap])[0]
+        ):
+            row["differed"] = (
+                anytime_p(4 * total, average(1, gap) - average(0, gap), variance, 0.001) <= 0.001
+            )
+    row.setdefault("differed", False)
+    m0, m1 = row["mean_control"], row["mean_arm"] = [f and average(i, f) for i, f in enumerate(fs)]
+    if all(fs):
+        row |= {"effect": m1 - m0, "lift": (m1 - m0) / abs(m0) if m0 else None}
+    return row | (from_errors(4 * total, m0, m1, *errors(fs), shared, a, rho2) if enough else {})
+
+
+def phased_sample_ratio(strata, phases, rho2):
+    found = [1]
+    for i, phase in enumerate(phases):
+        sizes, plan = {arm: own.count(i) for arm, own in strata.items()}, phase["arms"]
+        if (total := sum(sizes.values())) and len(plan) > 1:
+            ps = [anytime_p(total, sizes[k] / total - s, s * (1 - s), rho2) for k, s in plan.items()]
+            found.append(len(phases) * len(plan) * min(ps))
+    return float(min(found))
+
+
+def from_errors(n, m0, m1, variance, errors, shared, a, rho2, ipw_radii=None):
+    d, (w0, w1, x0, x1), (shared0, shared1) = m1 - m0, errors, shared
     if variance == 0:
         return {}
     radius = math.sqrt(variance) * beta(n, a, rho2)
@@ -297,14 +475,12 @@ def bounds(y0, y1, shared0, shared1, method, a, rho2):
         "effect_upper": d + radius,
         "p_single": anytime_p(n, d, variance, rho2),
     }
-    c, w0, w1 = Fraction(n * beta(n, a, rho2) ** 2), s0 / n0, s1 / n1
-    x0, x1 = s0 / n1, s1 / n0
+    c = Fraction(n * beta(n, a, rho2) ** 2)
     found["imprecise"] = any(16 * c * max(w, x) >= m * m for m, w, x in ((m0, w0, x0), (m1, w1, x1)))
-    if s0 == 0 or s1 == 0:
+    if w0 == 0 or w1 == 0:
         return found
-    if method == "ipw":
-        r0 = math.sqrt(comoment(y0, y0) / n0) * beta(n0, a, rho2)
-        r1 = math.sqrt(comoment(y1, y1) / n1) * beta(n1, a, rho2)
+    if ipw_radii:
+        r0, r1 = ipw_radii
         found["lift_lower"] = (m1 - r1) / (m0 + r0) - 1 if m1 - r1 > 0 and m0 > 0 else None
         found["lift_upper"] = (m1 + r1) / (m0 - r0) - 1 if m1 + r1 > 0 and m0 - r0 > 0 else None
         return found
@@ -345,7 +521,9 @@ def add_caution(row, by_arm, arm, metric, spec, sizes):
     codes = ["sample ratio"] * (row["srm_p_value"] is not None and row["srm_p_value"] <= 0.001)
     codes += ["split changed"] * has_changed(sizes)
     xs = [[x for _, x in by_arm[key] if x is not None] for key in (spec["control"], arm)]
-    if "cuped" in metric and min(map(len, xs)) >= spec.get("min_units", 30):
+    if not sizes:
+        codes += ["differed before"] * row.pop("differed", False)
+    elif "cuped" in metric and min(map(len, xs)) >= spec.get("min_units", 30):
         codes += ["differed before"] * (
             bounds(*xs, 0, 0, "centered", 0.05, 0.001).get("p_single", 1) <= 0.001
         )

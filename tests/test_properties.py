@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import seqsql
 from tests.helpers import assert_same, database, keyed
-from tests.worlds import DAY, EVENT_METRICS, HOUR, SPRING, World, tables, with_parts, worlds
+from tests.worlds import DAY, EVENT_METRICS, HOUR, SPRING, World, phases, tables, with_parts, worlds
 
 few = settings(max_examples=settings().max_examples // 3)
 any_world = st.booleans().flatmap(lambda events: worlds(events=events))
@@ -58,6 +58,19 @@ def test_every_event_metric_at_once_across_a_change_of_the_clocks(kinds):
     assert_same(world.run(), expected)
 
 
+@pytest.mark.parametrize(
+    "strata", [{"phases": phases(SPRING)}, {"stratify": "bucket"}], ids=["phases", "bucket"]
+)
+def test_every_kind_of_metric_within_strata(strata):
+    spec = {"control": "a", "min_units": 3, "rho2": 0.1, "alpha": 0.5, "segments": ["device"]} | strata
+    names = ["adjusted", "per_flag", "converted", "order_value", "visits", "per_visit"]
+    world = World(tables(3, 150), spec | {"metrics": with_parts(names)})
+    expected, result = world.expected(), world.run()
+    assert {key[0] for key, row in expected.items() if row["lift_lower"]} >= set(names)
+    assert_same(result, expected)
+    assert_same(world.run_sql(), result)
+
+
 @few
 @given(any_world)
 def test_pure_sql_gives_the_rows_of_the_python_finalizer(world):
@@ -72,6 +85,7 @@ def test_compiled_moments_finalize_to_the_same_bounds(world):
     result = keyed(run_or_reject(world))
     moments = world.run_sql(moments=True)
     known = set(zip(moments["arm"].to_pylist(), moments["experiment"].to_pylist(), strict=True))
+    assume("phases" not in world.spec)  # Its plan does not travel with the moments.
     assume(result and all({("a", name), (arm, name)} - {("d", name)} <= known for *_, arm, name in result))
     options = {
         k: v
@@ -126,7 +140,8 @@ def test_p_value_and_both_bounds_agree_about_zero(world):
 @few
 @given(worlds(events=False, timed=True), st.integers(1, 4))
 def test_cutting_the_data_at_a_bucket_leaves_earlier_rows_unchanged(world, days):
-    spec = world.spec | {"bucket": "day", "timezone": "UTC", "arms": {"a": 1, "b": 1, "c": 1}}
+    spec = world.spec | {"bucket": "day", "timezone": "UTC", "zones": {}}
+    spec |= {} if "phases" in spec else {"arms": {"a": 1, "b": 1, "c": 1}}
     table = world.tables["exposures"]
     dates = table["time"].cast(pa.date32(), safe=False)
     cut = pc.min(dates).as_py() + days * DAY

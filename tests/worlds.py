@@ -163,4 +163,26 @@ def worlds(draw, *, events, metrics=None, timed=None):
     spec["metrics"] = with_parts(names)
     if not metrics and not any({"cuped", "numerator"} & metric.keys() for metric in spec["metrics"].values()):
         spec["method"] = rng.choice(["centered", "ipw", "ipw"])
+    if timed and spec.get("method") != "ipw":
+        spec |= rng.choice(
+            [{}, {}, {"stratify": "bucket"}, {} if "arms" in spec else {"phases": phases(origin)}]
+        )
+    if timed and rng.random() < 0.3:
+        spec["zones"] = {rng.choice(list(data)): rng.choice(["UTC", "Asia/Tokyo"])}
+    if events and rng.random() < 0.4:
+        choices = [origin + 4 * DAY + 5 * HOUR, 12 * HOUR, "last_event"]
+        spec["complete_until"] = {
+            name: rng.choice(choices) for name in rng.sample(["orders", "visits"], rng.choice([1, 2]))
+        }
     return World(data, spec)
+
+
+def phases(origin):
+    """A ramp, an arm that joins and stops, and a pause."""
+    splits = {
+        0: {"a": 0.75, "b": 0.25},
+        29: {"a": 0.25, "b": 0.5, "c": 0.25},
+        72: {"a": 0.5, "b": 0.5},
+        103: {"a": 1},
+    }
+    return [{"start": origin + hours * HOUR, "arms": split} for hours, split in splits.items()]

@@ -10,11 +10,13 @@ from seqsql.text import listed
 
 DATA_CAUTIONS = {
     "sample ratio": "The arms are not the sizes that were planned. Find the fault in assignment or logging, "
-    "or correct arms (--share).",
+    "or correct the plan: arms (--share), or phases if the split changed.",
     "split changed": "The arms' shares changed during the test, so the arms hold different mixes of early "
-    "and late units. Analyze one period of a fixed split, with end or with where (--where) on the time.",
+    "and late units. Declare the splits as phases, or use stratify: bucket (--stratify bucket).",
     "differed before": "The arms differed before exposure, in the CUPED covariate. If they were already "
-    "treated then, move start back to the true start; or else remove cuped.",
+    "treated then, move start back to the true start, with phases for a ramp; or else remove cuped.",
+    "events end early": "The events stop well before these units' windows close, so a change in when people "
+    "act looks like a change in how much. Give their table complete_until: last_event.",
 }
 """Each takes the place of the verdict wherever a person reads one."""
 

@@ -38,13 +38,28 @@ _BY_SUBJECT = {
     "events_in_future": ("events_future", "Left out, for being dated in the future: {}."),
     "events_without_amount": ("events_no_amount", "Summed as 0, for a missing or infinite amount: {}."),
 }
+_NO_ARM = {
+    "na",
+    "n/a",
+    "#n/a",
+    "<na>",
+    "nan",
+    "null",
+    "none",
+    "nil",
+    "undefined",
+    "unknown",
+    "(not set)",
+    "\\n",
+    "-",
+}
 
 
 class Counted(NamedTuple):
     counts: dict[str, Any]
     warnings: list[str]
     units: pa.Table
-    """The units exposed in each bucket. Columns: experiment, bucket, arm, n."""
+    """The units exposed in each bucket. Columns: experiment, bucket, arm, n; with phases, stratum."""
 
 
 def counted_from(
@@ -68,10 +83,13 @@ def counted_from(
         noun = {"rows": "row", "events": "event"}.get(key.partition("_")[0], "unit")
         counts[key] = total[name] if key in _TOTALS else dict(sorted(found[name].items()))
         if counts[key]:
+            warning = (
+                warning.replace("not in arms", "not in their phase") if experiment.rules.phases else warning
+            )
             warnings.append(warning.format((counted if key in _TOTALS else _by_subject)(counts[key], noun)))
 
     units = tallies.filter(pc.is_in(tallies["tally"], pa.array(UNIT_TALLIES)))
-    units = summed(units, "experiment", "bucket", "arm")
+    units = summed(units, "experiment", "bucket", "arm", *["stratum"] * bool(experiment.rules.phases))
     if not counts["units"] and not counts["unlisted_arms"]:
         filters = {"start": experiment.start, "end": experiment.end, **dict.fromkeys(filtered_by, True)}
         excluding = [key for key, given in (filters | {"as_of": experiment.units.time}).items() if given]
@@ -82,8 +100,12 @@ def counted_from(
     warnings += check_arms(
         units, experiment.rules, f"column {quoted(experiment.units.arm)}", list(counts["unlisted_arms"])
     )
-    for events in experiment.event_tables if all_events_read else ():
-        if not found["events_matched"][events] and not found["events_no_amount"][events]:
+    counts["events_matched_share"] = {}
+    for events in experiment.event_tables:
+        matched, unmatched = found["events_matched"][events], found["events_unmatched"][events]
+        if matched + unmatched:
+            counts["events_matched_share"][events] = matched / (matched + unmatched)
+        if all_events_read and not matched:
             warnings.insert(
                 0,
                 f"No event in {quoted(events)} matches any unit, so its metrics are all 0. "
@@ -121,9 +143,28 @@ def check_arms(arms: pa.Table, rules: Rules, place: str, unlisted: list[str]) ->
         warnings.append(f"No arm other than control, and so no rows, for {listed(alone)}.")
     if empty := [arm for arm in rules.arms or () if arm not in seen]:
         warnings.append(f"Planned, but without any units: arm {listed(empty)}.")
+    if not rules.arms:
+        warnings += _stray_arms(arms, rules)
     spellings = defaultdict(list)
     for arm in seen:
         spellings[arm.casefold()].append(arm)
     if alike := [arm for group in spellings.values() if len(group) > 1 for arm in group]:
         warnings.append(f"Arms that differ only by case were kept apart: {listed(alike)}.")
     return warnings
+
+
+def _stray_arms(arms: pa.Table, rules: Rules) -> list[str]:
+    """Labels that are probably no arms. Each is a comparison, which costs the real ones their power."""
+    sizes = summed(arms, "experiment", "arm").to_pandas()
+    largest = sizes.groupby("experiment").n.transform("max")
+    is_tiny = (sizes.n < rules.min_units) & (sizes.n < largest / 100)
+    is_stray = (is_tiny | sizes.arm.str.casefold().isin(_NO_ARM)) & (sizes.arm != rules.control)
+    # The one other arm of a test is no stray, whatever it is called.
+    stray = sizes[is_stray & (sizes.groupby("experiment").arm.transform("size") > 2)].groupby("arm").n.sum()
+    if not len(stray):
+        return []
+    cost = " Each takes a share of alpha, which widens all bounds." * (rules.correction == "arms")
+    return [
+        f"Probably not arms of the test: {_by_subject(stray.astype(int).to_dict(), 'unit')}.{cost} Name "
+        f"the real arms with arms (--share), or leave these out with where (--where)."
+    ]

@@ -1,6 +1,7 @@
 """Whether the arms have the sizes that were planned."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -9,43 +10,63 @@ import pyarrow.compute as pc
 from seqsql.finalizer.cautions import ALERT
 from seqsql.finalizer.in_numpy import finalized
 from seqsql.finalizer.selection import latest, overall
-from seqsql.moments import ALL
+from seqsql.moments import ALL, KEYS
+from seqsql.query.fetch import summed
 from seqsql.spec.resolved import ResolvedMetric, Rules
 from seqsql.text import listed, quoted
 
 
 def exposures(units: pa.Table, rules: Rules) -> pa.Table:
-    """Result rows that count every exposed unit, whatever its windows and missing values."""
+    """Result rows that count every exposed unit, whatever its windows, missing values and stratum."""
+    units = summed(units, "experiment", "bucket", "arm")
     constants = {"metric": "units", "segment": ALL, "segment_value": ALL, "mean": 0.0, "variance": 0.0}
     for name, value in constants.items():
         units = units.append_column(name, pa.repeat(value, len(units)))
-    return finalized(units, [ResolvedMetric("units")], rules).rows
+    return finalized(units, [ResolvedMetric("units")], replace(rules, phases=(), stratify=None)).rows
 
 
 def sample_ratio_warnings(rows: pa.Table, units: pa.Table | None, rules: Rules) -> dict[str, str]:
     """By experiment. The exposed units show a fault a window earlier than any metric, so they come first."""
     if not rules.arms:
         return {}
-    exposed = {} if units is None else _alerts(exposures(units, rules))
-    warnings = {
-        name: f"Sample-ratio mismatch in {quoted(name)}: {_shares(alerts, rules.arms)}. Assignment or "
-        "logging is probably broken; do not trust these results."
-        for name, alerts in exposed.items()
-    }
-    for name, alerts in _alerts(rows).items():
-        metrics = listed(dict.fromkeys(row["metric"] for row in alerts))
+    warnings: dict[str, str] = {}
+    for i, plan in enumerate(rules.phases or [rules.arms]):
+        if units is None or len(plan) < 2:
+            continue
+        own = units.filter(pc.field("stratum") == i) if rules.phases else units
+        # A phase need not hold control, and the check treats all arms alike.
+        as_planned = replace(
+            rules, arms=plan, control=rules.control if rules.control in plan else next(iter(plan))
+        )
+        phase = f", phase {i + 1}" * bool(rules.phases)
+        for name, alerts in _alerts(overall(exposures(own, as_planned)), len(rules.phases) or 1).items():
+            warnings.setdefault(
+                name,
+                f"Sample-ratio mismatch in {quoted(name)}{phase}: {_shares(alerts, plan)}. Assignment or "
+                "logging is probably broken; do not trust these results.",
+            )
+    # Rows that were aggregated elsewhere may hold segments only.
+    parts = rows.filter(~pc.field("experiment").isin(overall(rows)["experiment"].unique()))
+    for name, alerts in (_alerts(overall(rows)) | _alerts(parts)).items():
+        first, metrics = alerts[0], listed(dict.fromkeys(row["metric"] for row in alerts))
+        place = (
+            ""
+            if first["segment"] == ALL
+            else f" in {quoted(first['segment'] + ': ' + first['segment_value'])}"
+        )
+        shares = "" if rules.has_strata else f": {_shares(alerts, rules.arms)}"
         warnings.setdefault(
             name,
-            f"Sample-ratio mismatch in {quoted(name)}, among the units of {metrics}: "
-            f"{_shares(alerts, rules.arms)}. The arms may not be comparable.",
+            f"Sample-ratio mismatch in {quoted(name)}, among the units of {metrics}{place}{shares}. "
+            "The arms may not be comparable.",
         )
     return warnings
 
 
-def _alerts(rows: pa.Table) -> dict[str, list[dict[str, Any]]]:
-    rows = latest(overall(rows))
+def _alerts(rows: pa.Table, checks: int = 1) -> dict[str, list[dict[str, Any]]]:
+    rows = latest(rows)
     alerts: dict[str, list[dict[str, Any]]] = {}
-    for row in rows.filter(pc.less_equal(rows["srm_p_value"], ALERT)).to_pylist():
+    for row in rows.filter(pc.less_equal(rows["srm_p_value"], ALERT / checks)).to_pylist():
         alerts.setdefault(row["experiment"], []).append(row)
     return alerts
 
@@ -53,7 +74,7 @@ def _alerts(rows: pa.Table) -> dict[str, list[dict[str, Any]]]:
 def _shares(alerts: list[dict[str, Any]], planned: Mapping[str, float]) -> str:
     first = alerts[0]
     sizes = {first["control"]: first["n_control"]}
-    sizes |= {row["arm"]: row["n_arm"] for row in alerts if row["metric"] == first["metric"]}
+    sizes |= {row["arm"]: row["n_arm"] for row in alerts if all(row[key] == first[key] for key in KEYS[:4])}
     total = sum(sizes.values())
     return ", ".join(
         f"{quoted(arm)} has {n / total:.1%} (planned {planned[arm]:.1%})" for arm, n in sizes.items()

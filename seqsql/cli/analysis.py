@@ -97,9 +97,9 @@ def run(spec: SpecFile, as_of: AsOf = None, connect: Connect = None, **options: 
     output, dry_run = taken(options, OUTPUT), options.pop("dry_run")
     writing = {name: options.pop(name) for name in ("write", "incremental", "full_refresh")}
     experiment = load(spec, options)
-    _check_srm(output, experiment.arms, "arms in the spec")
+    _check_srm(output, experiment.arms or experiment.phases, "arms in the spec")
     if dry_run:
-        with opened(experiment, as_of, connect, **writing) as job:
+        with opened(experiment, as_of, connect, **writing, dry=True) as job:
             size = dry_run_bytes(job.engine, job.spec, job.timeline)
         over = ", more than max_bytes" if size > (experiment.max_bytes or size) else ""
         print(f"{size} bytes ({size / 2**30:,.2f} GiB) would be scanned{over}.")

@@ -49,6 +49,7 @@ STATISTICS = _group(
 ANALYSIS = STATISTICS | _group(
     "Statistics",
     horizon=(int, "UNITS", "The planned size, of control and one arm. Choose it before looking."),
+    stratify=(str, "bucket", "Compare only units of the same bucket, for a split that changes."),
 )
 FILES = _group(
     "Reading files",

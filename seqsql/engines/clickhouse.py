@@ -26,6 +26,8 @@ class ClickHouseSql(Templated):
     LOCAL_TYPE = "DateTime64(6)"
     NOW = "now64(6, 'UTC')"
     TO_LOCAL = "addSeconds(toDateTime64({0}, 6, 'UTC'), timeZoneOffset(toTimeZone({0}, {1})))"
+    TO_INSTANT = "toTimeZone(toDateTime64(toString({0}), 6, {1}), 'UTC')"
+    SECONDS = "(toUnixTimestamp64Micro({0}) / 1e6)"
     LATER_LOCAL = "addSeconds({0}, {1})"
     SERIES = "arrayJoin(range(toInt64(assumeNotNull({0}) + 1)))"
     BUCKETS: ClassVar = {

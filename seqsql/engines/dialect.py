@@ -5,6 +5,7 @@ timestamp without a zone, and an *instant* is one with a zone. No result depends
 """
 
 import datetime
+from collections.abc import Mapping
 from typing import ClassVar
 
 import ibis
@@ -13,7 +14,7 @@ import ibis.expr.types as ir
 import sqlglot.expressions as sge
 
 from seqsql.errors import InputError
-from seqsql.nodes import aggregate, call, multiplied
+from seqsql.nodes import aggregate, call, grouped_in_sets, multiplied, step
 
 LOCAL = dt.timestamp
 INSTANT = dt.Timestamp(timezone="UTC")
@@ -58,6 +59,24 @@ class Dialect:
             )
         return instant.cast(LOCAL)
 
+    def instant(self, local: ir.Column, zone: str) -> ir.Column:
+        raise InputError("this backend cannot convert time zones; give the spec and its sources one timezone")
+
+    def seconds(self, local: ir.Column) -> ir.Column:
+        """Since 1970 on the same clock, as a float."""
+        return local.epoch_seconds().cast(dt.float64)
+
+    def grouped_twice(
+        self, name: str, rows: ir.Table, first: list[str], second: list[str], totals: Mapping[str, ir.Scalar]
+    ) -> ir.Table:
+        """A step with the groups of two sets of keys. `in_second` says which; the other keys are void."""
+        parts = []
+        for i, (keys, others) in enumerate([(first, second), (second, first)]):
+            void = {key: ibis.null(rows[key].type()) for key in others}
+            part = rows.aggregate(by=keys, **totals).mutate(**void, in_second=ibis.literal(i, "int64"))
+            parts.append(part.select(*first, *second, *totals, "in_second"))
+        return step(name, ibis.union(*parts))
+
     def later(self, time: ir.Column, seconds: int) -> ir.Column:
         """Elapsed time for an instant; time on the clock for a local time."""
         return time + ibis.interval(seconds=seconds)
@@ -93,6 +112,8 @@ class Templated(Dialect):
     INSTANT_LITERAL = "CAST({0} AS TIMESTAMPTZ)"
     NOW = "CURRENT_TIMESTAMP"
     TO_LOCAL = "TIMEZONE({1}, {0})"
+    TO_INSTANT = "TIMEZONE({1}, {0})"
+    SECONDS = "DATE_PART('epoch', {0})"
     LATER_LOCAL = "({0} + {1} * INTERVAL '1 second')"
     LATER_INSTANT: str | None = None
     HASH: str
@@ -124,6 +145,18 @@ class Templated(Dialect):
 
     def local(self, instant: ir.Column, zone: str) -> ir.Column:
         return call(self.TO_LOCAL, LOCAL, instant, zone)
+
+    def instant(self, local: ir.Column, zone: str) -> ir.Column:
+        return call(self.TO_INSTANT, INSTANT, local, zone)
+
+    def seconds(self, local: ir.Column) -> ir.Column:
+        return call(self.SECONDS, dt.float64, local)
+
+    def grouped_twice(
+        self, name: str, rows: ir.Table, first: list[str], second: list[str], totals: Mapping[str, ir.Scalar]
+    ) -> ir.Table:
+        in_second = aggregate("GROUPING({0})", dt.int64, rows[first[0]])
+        return grouped_in_sets(name, rows, [first, second], {**totals, "in_second": in_second})
 
     def later(self, time: ir.Column, seconds: int) -> ir.Column:
         template = (time.type().timezone and self.LATER_INSTANT) or self.LATER_LOCAL

@@ -1,7 +1,9 @@
 """From moments per bucket to the moments of all units so far."""
 
+from collections.abc import Mapping
+
 from seqsql.finalizer.frame import Frame
-from seqsql.moments import COUNTS, MEANS, SPREADS, growth
+from seqsql.moments import COUNTS, MEANS, SPREADS, Spread, growth
 from seqsql.stats.estimates import CANCELLED
 from seqsql.stats.ops import Column
 
@@ -9,49 +11,75 @@ _RESOLUTION = 2e-15
 """Means are exact to a few units in the last place; a smaller relative spread is rounding."""
 
 
-def accumulated(frame: Frame) -> dict[str, Column]:
+Columns = dict[str, Column]
+
+
+def accumulated(frame: Frame) -> Columns:
     """Counts, means and spreads so far; NULL where there are no units yet.
 
     Sums are taken of deviations from the line's first mean. That keeps them small whatever the level of the
     metric, and no later bucket can affect an earlier one's precision.
     """
     given = frame.moments
-    means = {name: count for name, count in MEANS.items() if name in given}
-    spreads = {name: pair for name, pair in SPREADS.items() if name in given}
-
-    def step(name: str, prefix: str, columns: dict[str, Column]) -> dict[str, Column]:
-        return dict(
-            zip(columns, frame.step(name, **{prefix + k: v for k, v in columns.items()}), strict=True)
-        )
-
-    counts = step("running_counts", "total_", {n: frame.running_sum(given[n]) for n in COUNTS if n in given})
-    is_first = {n: (given[n] > 0) & (given[n] == counts[n]) for n in counts}
-    origins = step("origins", "origin_", {m: frame.in_line(given[m], is_first[n]) for m, n in means.items()})
-    origins = {m: frame.where(counts[n] > 0, origins[m], 0.0) for m, n in means.items()}
-
-    offsets = {name: given[name] - origins[name] for name in means}
-    terms = {name: given[count] * offsets[name] for name, count in means.items()}
-    for name, (left, right) in spreads.items():
-        terms[name] = given[MEANS[left]] * (given[name] + offsets[left] * offsets[right])
+    counts, origins = counts_and_origins(frame)
+    terms = deviations(given, origins)
     if growth("mean") in given:
-        for name, (left, right) in spreads.items():
+        for name, (left, right) in _spreads(given).items():
             products = given[growth(name)]
             shift = origins[left] * given[growth(right)] + origins[right] * given[growth(left)]
             if left == right:
                 terms[f"gross_{name}"] = terms[name] + frame.abs(products) + frame.abs(shift)
             terms[name] = terms[name] + products - shift
-        terms |= {name: terms[name] + given[growth(name)] for name in means}
-    sums = step("running_sums", "sum_", {name: frame.running_sum(term) for name, term in terms.items()})
+        terms |= {name: terms[name] + given[growth(name)] for name in origins}
+    sums = named(frame, "running_sums", "sum_", {name: frame.running_sum(x) for name, x in terms.items()})
+    return averaged(frame, counts, sums, origins)
+
+
+def named(frame: Frame, name: str, prefix: str, columns: Columns) -> Columns:
+    """A step."""
+    return dict(zip(columns, frame.step(name, **{prefix + k: v for k, v in columns.items()}), strict=True))
+
+
+def counts_and_origins(frame: Frame) -> tuple[Columns, Columns]:
+    """The counts so far, and the line's first means."""
+    given = frame.moments
+    means = {name: count for name, count in MEANS.items() if name in given}
+    counts = named(
+        frame, "running_counts", "total_", {n: frame.running_sum(given[n]) for n in COUNTS if n in given}
+    )
+    is_first = {n: (given[n] > 0) & (given[n] == counts[n]) for n in counts}
+    origins = named(
+        frame, "origins", "origin_", {m: frame.in_line(given[m], is_first[n]) for m, n in means.items()}
+    )
+    return counts, {m: frame.where(counts[n] > 0, origins[m], 0.0) for m, n in means.items()}
+
+
+def deviations(moments: Mapping[str, Column], origins: Columns) -> Columns:
+    """For each mean and spread: the sum over the units of their deviations, or of the products of those."""
+    offsets = {name: moments[name] - origin for name, origin in origins.items()}
+    terms = {name: moments[MEANS[name]] * offset for name, offset in offsets.items()}
+    for name, (left, right) in _spreads(moments).items():
+        terms[name] = moments[MEANS[left]] * (moments[name] + offsets[left] * offsets[right])
+    return terms
+
+
+def _spreads(moments: Mapping[str, Column]) -> dict[str, Spread]:
+    return {name: pair for name, pair in SPREADS.items() if name in moments}
+
+
+def averaged(frame: Frame, counts: Columns, sums: Columns, origins: Columns) -> Columns:
+    """From sums of `deviations` back to moments."""
 
     def average(name: str, of: str) -> Column:
         return frame.divide(sums[name], counts[MEANS[of]])
 
-    raw = {name: origins[name] + average(name, name) for name in means}
+    spreads = _spreads(sums)
+    raw = {name: origin + average(name, name) for name, origin in origins.items()}
     for name, (left, right) in spreads.items():
         raw[name] = average(name, left) - average(left, left) * average(right, right)
         if left == right:
             raw[f"gross_{name}"] = average(f"gross_{name}" if f"gross_{name}" in sums else name, left)
-    raw = step("running_moments", "raw_", raw)
+    raw = named(frame, "running_moments", "raw_", raw)
 
     # Rounding must not pass for data: a constant has no variance, and a mean of 1e-17 gives no lift.
     clean = dict(raw)
@@ -61,4 +89,4 @@ def accumulated(frame: Frame) -> dict[str, Column]:
             is_noise = raw[name] <= CANCELLED * gross + _RESOLUTION**2 * square
             clean[name] = frame.where(is_noise, 0.0, raw[name])
             clean[left] = frame.where(square <= CANCELLED**2 * gross, 0.0, raw[left])
-    return counts | step("cumulative", "cumulative_", clean)
+    return counts | named(frame, "cumulative", "cumulative_", clean)

@@ -1,13 +1,15 @@
 """The frame in NumPy."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from seqsql.finalizer.array_grid import grid
-from seqsql.moments import KEYS
+from seqsql.moments import KEYS, STRATUM
 from seqsql.spec.resolved import Rules
 from seqsql.stats.ops import Column, NumpyOps
 
@@ -17,13 +19,25 @@ class ArrayFrame(NumpyOps):
         self, moments: pa.Table, arms: pa.Table, rules: Rules, order: Mapping[str, Sequence[str]]
     ) -> None:
         rows = grid(moments, arms, rules, order)
-        self.values, self.codes, self._line, self._family, self._arm_rank, self._width, self.given_rows = rows
+        self.values, self.codes, self._line, self._family, self._arm_rank, self._width, self.given_rows = (
+            rows[:-1]
+        )
+        self.kept = np.flatnonzero((rows.arm_rank > 0) & rows.ends_bucket)
+        """The rows that become result rows."""
+        self.stratum = self.column(STRATUM).to_numpy() if rules.has_strata else None
         self._lines, self._looks = int(rows.line.max(initial=-1)) + 1, np.flatnonzero(rows.arm_rank == 0)
         self.comparisons = rows.arm_count - 1.0
-        names = [name for name in moments.column_names if name not in KEYS]
+        names = [name for name in moments.column_names if name not in (*KEYS, STRATUM)]
         self.moments: Mapping[str, Column] = {
             name: self._placed(moments[name].to_numpy(), 0.0) for name in names
         }
+
+    def view(self, prefix: str, *, within_strata: bool = False) -> Self:
+        other = copy.copy(self)
+        if within_strata:
+            other._line, lines = pd.factorize(self._line * len(self.values[STRATUM]) + self.codes[STRATUM])
+            other._lines = len(lines)
+        return other
 
     def column(self, key: str) -> pa.Array:
         return self.values[key].take(self.codes[key])
@@ -34,7 +48,7 @@ class ArrayFrame(NumpyOps):
         source = self._along_lines(source).cummax().to_numpy().astype(np.int64)
         n = np.where(source >= 0, self.moments["n"][source], 0.0)
         so_far = {name: np.where(n > 0, values[source], np.nan) for name, values in self.moments.items()}
-        return so_far | {"n": n, "new": n - self._along_lines(n).shift(fill_value=0).to_numpy()}
+        return so_far | {"n": n, "new": n - self.previous(n)}
 
     def by_metric(self, values: Mapping[str, float]) -> Column:
         return self._looked_up("metric", values)
@@ -44,6 +58,12 @@ class ArrayFrame(NumpyOps):
 
     def running_sum(self, x: Column) -> Column:
         return self._along_lines(x).cumsum(skipna=False).to_numpy()
+
+    def running_min(self, x: Column) -> Column:
+        return self._along_lines(x).cummin().to_numpy()
+
+    def previous(self, x: Column) -> Column:
+        return self._along_lines(x).shift(fill_value=0).to_numpy()
 
     def in_line(self, x: Column, where: Column) -> Column:
         found = np.full(self._lines, np.nan)
@@ -60,7 +80,7 @@ class ArrayFrame(NumpyOps):
         return self._to_arms(np.fmax.reduceat(x, self._looks))
 
     def without_control(self, name: str, /, **columns: Column) -> tuple[Column, ...]:
-        kept = np.flatnonzero(self._arm_rank)
+        kept = self.kept
         self.codes = {key: codes[kept] for key, codes in self.codes.items()}
         self._line, self._family = self._line[kept], self._family[kept]
         return tuple(value[kept] if np.ndim(value) else value for value in columns.values())

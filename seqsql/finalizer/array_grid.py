@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from seqsql.limits import too_many_rows
-from seqsql.moments import ALL, KEYS, MISSING
+from seqsql.moments import ALL, KEYS, MISSING, STRATUM
 from seqsql.spec.resolved import Rules
 
 Index = NDArray[np.int64]
@@ -40,6 +40,8 @@ class Grid(NamedTuple):
     arm_count: Index
     given_rows: Index
     """Where each row of the moments goes."""
+    ends_bucket: NDArray[np.bool_]
+    """Whether no other stratum follows in the row's bucket."""
 
 
 def grid(moments: pa.Table, arms: pa.Table, rules: Rules, order: Mapping[str, Sequence[str]]) -> Grid:
@@ -57,7 +59,14 @@ def grid(moments: pa.Table, arms: pa.Table, rules: Rules, order: Mapping[str, Se
     every, its = np.indices((len(labels["experiment"]), len(planned))).reshape(2, -1)
     its_arms = Members(np.append(given["experiment"], every), np.append(given["arm"], its))
     metrics = Members(given["experiment"][: len(moments)], given["metric"])
-    buckets = Members(metrics.of_row, given["bucket"])
+    strata, times = 1, given["bucket"]
+    if rules.has_strata:
+        labels[STRATUM], given[STRATUM] = _coded(moments[STRATUM], ())
+        strata = max(len(labels[STRATUM]), 1)
+        times = times * strata + given[STRATUM]
+    buckets = Members(metrics.of_row, times)
+    bucket, stratum = np.divmod(buckets.member, strata)
+    ends_bucket = (np.diff(bucket, append=-1) != 0) | (np.diff(buckets.group, append=-1) != 0)
     segments = Members(metrics.of_row, given["segment"])
     series = Members(segments.of_row, given["segment_value"])
 
@@ -77,12 +86,14 @@ def grid(moments: pa.Table, arms: pa.Table, rules: Rules, order: Mapping[str, Se
     family = first_bucket[block] + age
     by_series = (experiment, metrics.member[metric], segments.member[series.group], series.member)
     codes = {key: code[block] for key, code in zip(KEYS, by_series, strict=False)}
-    codes |= {"bucket": buckets.member[family], "arm": its_arms.member[first_arm[block] + arm_rank]}
+    codes |= {"bucket": bucket[family], "arm": its_arms.member[first_arm[block] + arm_rank]}
+    codes |= {STRATUM: stratum[family]} if rules.has_strata else {}
 
     own = series.of_row
     given_age, given_rank = buckets.of_row - first_bucket[own], its_arms.of_row[: len(own)] - first_arm[own]
     given_rows = start[own] + given_age * width[own] + given_rank
-    return Grid(labels, codes, _starts(width)[block] + arm_rank, family, arm_rank, width[block], given_rows)
+    line = _starts(width)[block] + arm_rank
+    return Grid(labels, codes, line, family, arm_rank, width[block], given_rows, ends_bucket[family])
 
 
 def _starts(sizes: Index) -> Index:

@@ -1,15 +1,18 @@
 """The conditions behind the column `caution`. NumPy and SQL both run this code."""
 
+from collections.abc import Mapping
+
 from seqsql.finalizer.frame import Frame
 from seqsql.spec.settings import DEFAULT_RHO2
 from seqsql.stats.boundary import crossing_level
-from seqsql.stats.bounds import centered_variance
+from seqsql.stats.bounds import Errors, centered_variance
 from seqsql.stats.estimates import Estimate
 from seqsql.stats.ops import Column
 
 ALERT = 0.001
 """The level of the tests behind data cautions."""
 _HARMLESS_DRIFT = 0.01
+COVARIATE = ("x_n", "x_mean", "x_variance")
 
 
 def signs(frame: Frame) -> tuple[Column, Column]:
@@ -43,12 +46,23 @@ def split_changed(frame: Frame, n0: Column, n1: Column, new0: Column, new1: Colu
     return frame.step("share_alarms", share_alarms=frame.running_sum(alarm))[0] > 0
 
 
-def differed_before(frame: Frame, control: Estimate, arm: Estimate, min_units: int) -> Column:
+def differed_before(
+    frame: Frame,
+    control: Mapping[str, Column],
+    arm: Mapping[str, Column],
+    min_units: int,
+    strata: Errors | None,
+) -> Column:
     """The effect's own test, on a covariate."""
-    enough = (control.n >= min_units) & (arm.n >= min_units)
-    control, arm = (one._replace(n=frame.where(enough, one.n)) for one in (control, arm))
-    gap = arm.mean - control.mean
-    (distance2,) = frame.step(
-        "covariate_gaps", covariate_distance=frame.divide(gap * gap, centered_variance(frame, control, arm))
-    )
-    return crossing_level(frame, control.n + arm.n, distance2, DEFAULT_RHO2) <= ALERT
+    enough = (control["x_n"] >= min_units) & (arm["x_n"] >= min_units)
+    if strata:
+        n, gap = frame.where(enough, strata.n), arm["before_mean"] - control["before_mean"]
+        variance = strata.variance(frame)
+    else:
+        x0, x1 = (
+            Estimate(frame.where(enough, side["x_n"]), side["x_mean"], side["x_variance"])
+            for side in (control, arm)
+        )
+        n, gap, variance = x0.n + x1.n, x1.mean - x0.mean, centered_variance(frame, x0, x1)
+    (distance2,) = frame.step("covariate_gaps", covariate_distance=frame.divide(gap * gap, variance))
+    return crossing_level(frame, n, distance2, DEFAULT_RHO2) <= ALERT

@@ -4,12 +4,14 @@ A frame has a row for every series (experiment, metric, segment and value), ever
 the series' first on, and every arm. Where nothing happened the moments are 0. A *line* is one arm of a
 series through time; a *look* is all arms of a series in one bucket.
 
+With strata, a bucket comes once for each stratum that changed in it, and a line passes through them all.
+
 In SQL the operations across rows are window functions, which cannot be nested: the result of one must go
 through `step` before it enters another.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import Protocol, Self
 
 from seqsql.stats.ops import Column, Ops
 
@@ -18,6 +20,11 @@ class Frame(Ops, Protocol):
     moments: Mapping[str, Column]
     comparisons: Column
     """The number of arms other than control in the row's experiment."""
+    stratum: Column
+    """None without strata."""
+
+    def view(self, prefix: str, *, within_strata: bool = False) -> Self:
+        """The same rows, with a prefix for the names of steps, and perhaps with a line for each stratum."""
 
     def by_metric(self, values: Mapping[str, float]) -> Column:
         """A constant for each metric; NULL for those not named."""
@@ -26,6 +33,11 @@ class Frame(Ops, Protocol):
 
     def running_sum(self, x: Column) -> Column:
         """Along the line."""
+
+    def running_min(self, x: Column) -> Column: ...
+
+    def previous(self, x: Column) -> Column:
+        """The value in the line's row before this one, or 0."""
 
     def in_line(self, x: Column, where: Column) -> Column:
         """The value in the line's only row that meets the condition."""
@@ -38,7 +50,7 @@ class Frame(Ops, Protocol):
     def max_over_arms(self, x: Column) -> Column: ...
 
     def without_control(self, name: str, /, **columns: Column) -> tuple[Column, ...]:
-        """A step that drops the rows of control. Earlier values are no longer valid afterwards."""
+        """A step that keeps only the arms' last rows in each bucket. Earlier values are then void."""
 
     def false_discovery_rate(self, p: Column) -> Column:
         """Benjamini-Hochberg over the segment rows of each metric and bucket that have a `p`; not capped."""

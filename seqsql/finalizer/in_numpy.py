@@ -44,7 +44,7 @@ def finalized(
 
 
 def _own_values(frame: ArrayFrame, so_far: Mapping[str, Column]) -> tuple[Estimate, Estimate]:
-    rows = np.flatnonzero((frame.codes["segment"] == 0) & (frame.codes["arm"] > 0))
+    rows = frame.kept[frame.codes["segment"][frame.kept] == 0]
     controls = frame.of_control(np.arange(len(frame.codes["arm"])))[rows]
     control, arm = (
         Estimate(*(so_far[name][at] for name in ("n", "mean", "variance"))) for at in (controls, rows)

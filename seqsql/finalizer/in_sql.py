@@ -10,7 +10,7 @@ from seqsql.finalizer.accumulate import accumulated
 from seqsql.finalizer.inference import inferred
 from seqsql.finalizer.sql_frame import SqlFrame
 from seqsql.finalizer.sql_grid import grid, value_names
-from seqsql.moments import ALL, COUNTS
+from seqsql.moments import ALL, COUNTS, EXPOSURE_STRATUM
 from seqsql.nodes import as_float
 from seqsql.spec.resolved import ResolvedExperiment
 from seqsql.stats.ops import Column
@@ -30,6 +30,8 @@ def moment_rows(moments: ir.Table, experiment: ResolvedExperiment) -> ir.Table:
     """The moments as `finalize` reads them."""
     rows = moments.filter(moments.topic < len(experiment.metrics))
     columns = _keys({name: rows[name] for name in rows.columns}, experiment)
+    if experiment.rules.has_strata:
+        columns[EXPOSURE_STRATUM] = rows.stratum
     if "x_n" in rows.columns:
         columns["kind"] = rows.topic.cases(*enumerate(metric.estimator.name for metric in experiment.metrics))
     metrics = experiment.metrics

@@ -3,18 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from seqsql.finalizer import cautions
+from seqsql.finalizer import cautions, strata
 from seqsql.finalizer.frame import Frame
 from seqsql.metrics.estimators import ESTIMATORS, Estimator
+from seqsql.moments import CUT
 from seqsql.spec.resolved import ResolvedMetric, Rules
 from seqsql.spec.settings import DEFAULT_RHO2
 from seqsql.stats import boundary
-from seqsql.stats.bounds import Bounds, compare
+from seqsql.stats.bounds import Bounds, Errors, compare
 from seqsql.stats.estimates import Companion, Estimate
 from seqsql.stats.horizon import Horizon
 from seqsql.stats.ops import Column, at_least, at_most
-
-_COVARIATE = ("x_n", "x_mean", "x_variance")
 
 
 class Inferred(NamedTuple):
@@ -28,30 +27,47 @@ class Inferred(NamedTuple):
 def inferred(
     frame: Frame, so_far: Mapping[str, Column], metrics: Sequence[ResolvedMetric], rules: Rules
 ) -> Inferred:
-    own = _estimates(frame, so_far, metrics, rules.min_units)
     comparisons = at_least(frame, frame.comparisons, 1.0) if rules.correction == "arms" else 1.0
     level = rules.alpha / comparisons
     rho2 = rules.rho2 or DEFAULT_RHO2
     if rules.tune_for:
         (rho2,) = frame.step("tuned", tuned_rho2=boundary.tuned_rho2(frame, float(rules.tune_for), level))
-    split_p = sample_ratio_p(frame, own.n, rules.arms, rho2) if rules.arms else None
+    adjusted = {metric.name: 1.0 for metric in metrics if metric.estimator.x_is_from_before}
 
-    estimate = {name: value for name, value in own._asdict().items() if value is not None}
-    positives, negatives = cautions.signs(frame)
-    others = {"new": so_far.get("new", frame.moments["n"]), "positives": positives, "negatives": negatives}
-    if adjusted := {metric.name: 1.0 for metric in metrics if metric.estimator.x_is_from_before}:
-        others |= {name: so_far[name] for name in _COVARIATE}
-    fields = estimate | others
-    *paired, comparisons, rho2, split_p = frame.without_control(
+    fields = dict(zip(("positives", "negatives"), cautions.signs(frame), strict=True))
+    sides: list[dict[str, Column]] = [{}, {}]
+    size = split_p = None
+    if rules.has_strata:
+        sides, size, in_stratum = strata.stratified(frame, metrics, rules)
+    else:
+        own = _estimates(frame, so_far, metrics, rules.min_units)
+        fields |= {name: value for name, value in own._asdict().items() if value is not None}
+        fields |= {"new": so_far.get("new", frame.moments["n"])}
+        fields |= {name: so_far[name] for name in cautions.COVARIATE if adjusted}
+    if rules.phases:
+        split_p = strata.phased_sample_ratio_p(frame, in_stratum, rules.phases, rho2)
+    elif rules.arms:
+        split_p = sample_ratio_p(frame, so_far["n"], rules.arms, rho2)
+    if CUT in frame.moments:
+        (fields["cut"],) = frame.step("cuts", cuts=frame.running_sum(frame.moments[CUT]))
+
+    of_control = sides[0] | {name: frame.of_control(value) for name, value in fields.items()}
+    of_arm = sides[1] | fields
+    *paired, comparisons, rho2, split_p, size = frame.without_control(
         "pairs",
-        **{f"{name}_control": frame.of_control(value) for name, value in fields.items()},
-        **{f"{name}_arm": value for name, value in fields.items()},
+        **{f"{name}_control": value for name, value in of_control.items()},
+        **{f"{name}_arm": value for name, value in of_arm.items()},
         correction=comparisons,
         rho2=rho2,
         srm_p_value=split_p,
+        effective_size=size,
     )
-    of_control, of_arm = (dict(zip(fields, paired[i:], strict=False)) for i in (0, len(fields)))
-    control, arm = (Estimate(*(side[name] for name in estimate)) for side in (of_control, of_arm))
+    of_control, of_arm = (dict(zip(of_arm, paired[i:], strict=False)) for i in (0, len(of_arm)))
+    control, arm = (Estimate(*map(side.get, Estimate._fields)) for side in (of_control, of_arm))
+
+    def errors(prefix: str) -> Errors:
+        return Errors(size, *(side[prefix + use] for use in "wx" for side in (of_control, of_arm)))
+
     level, horizon = rules.alpha / comparisons, None
     if rules.horizon and rules.arms:
         shared_by = len(rules.arms) - 1 if rules.correction == "arms" else 1
@@ -65,16 +81,20 @@ def inferred(
         rho2=rho2,
         min_units=rules.min_units,
         horizon=horizon,
+        strata=errors("") if rules.has_strata else None,
     )
 
     codes = [] if split_p is None else [(split_p <= cautions.ALERT, "sample ratio")]
-    codes.append(
-        (cautions.split_changed(frame, control.n, arm.n, of_control["new"], of_arm["new"]), "split changed")
-    )
+    if not rules.has_strata:
+        changed = cautions.split_changed(frame, control.n, arm.n, of_control["new"], of_arm["new"])
+        codes.append((changed, "split changed"))
     if adjusted:
-        before = (Estimate(*(side[name] for name in _COVARIATE)) for side in (of_control, of_arm))
-        differed = cautions.differed_before(frame, next(before), next(before), rules.min_units)
+        differed = cautions.differed_before(
+            frame, of_control, of_arm, rules.min_units, errors("before_") if rules.has_strata else None
+        )
         codes.append((differed & (frame.by_metric(adjusted) > 0), "differed before"))
+    if "cut" in of_arm:
+        codes.append((of_control["cut"] + of_arm["cut"] > 0, "events end early"))
     # A mean near 0 says that values are rare only if they cannot cancel.
     one_sign = (of_control["positives"] + of_arm["positives"] == 0) | (
         of_control["negatives"] + of_arm["negatives"] == 0

@@ -1,15 +1,15 @@
 """The frame in SQL: each step of the formulas is a named step of the query."""
 
-import math
+import copy
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import ibis
 import ibis.expr.operations as ops
 import ibis.expr.types as ir
 
 from seqsql.finalizer.sql_grid import value_names
-from seqsql.nodes import as_float, step
+from seqsql.nodes import IbisOps, as_float, step
 from seqsql.stats.ops import Column
 
 
@@ -19,7 +19,7 @@ class _Step(NamedTuple):
     condition: ir.Value | None = None
 
 
-class SqlFrame:
+class SqlFrame(IbisOps):
     """Formulas are written over placeholders. `table` builds the steps, each with only what is needed."""
 
     def __init__(self, grid: ir.Table, metrics: Sequence[str]) -> None:
@@ -32,6 +32,12 @@ class SqlFrame:
         self._family = [*metric, "bucket_number"]
         self._look = [*metric, "segment", "segment_value", "bucket_number"]
         self._line = [*metric, "segment", "segment_value", "arm_number"]
+        self.stratum, self._prefix = self.columns.get("stratum"), ""
+
+    def view(self, prefix: str, *, within_strata: bool = False) -> Self:
+        other = copy.copy(self)
+        other._prefix, other._line = self._prefix + prefix, self._line + ["stratum"] * within_strata
+        return other
 
     def table(self, columns: Mapping[str, ir.Value], order: Sequence[str]) -> ir.Table:
         needed = {*order, *(name for value in columns.values() for name in _names(value))}
@@ -52,10 +58,13 @@ class SqlFrame:
         return table.select(**{key: _bound(value, table) for key, value in columns.items()})
 
     def step(self, name: str, /, **columns: Column) -> tuple[Column, ...]:
-        return self._add(name, columns, None)
+        return self._add(self._prefix + name, {self._prefix + k: v for k, v in columns.items()}, None)
 
     def without_control(self, name: str, /, **columns: Column) -> tuple[Column, ...]:
-        return self._add(name, columns, self.columns["arm_number"] > 0)
+        is_arm = self.columns["arm_number"] > 0
+        return self._add(
+            name, columns, is_arm if self.stratum is None else is_arm & self.columns["ends_bucket"]
+        )
 
     def _add(self, name: str, columns: dict[str, Column], condition: ir.Value | None) -> tuple[Column, ...]:
         # A constant, or a column under another name, needs no step.
@@ -66,24 +75,6 @@ class SqlFrame:
         self.columns |= {key: _placeholder(key, value) for key, value in made.items()}
         self._steps.append(_Step(name, made, condition))
         return tuple(self.columns[key] if key in made else value for key, value in columns.items())
-
-    def sqrt(self, x: Column) -> Column:
-        return x.sqrt() if isinstance(x, ir.Value) else math.sqrt(x)
-
-    def ln(self, x: Column) -> Column:
-        return x.ln() if isinstance(x, ir.Value) else math.log(x)
-
-    def exp(self, x: Column) -> Column:
-        return x.exp()
-
-    def abs(self, x: Column) -> Column:
-        return x.abs()
-
-    def where(self, condition: Column, then: Column, otherwise: Column = None) -> Column:
-        return ibis.cases((condition, then), else_=otherwise)
-
-    def divide(self, x: Column, y: Column) -> Column:
-        return x / y.nullif(0)
 
     def is_known(self, x: Column) -> Column:
         return x.notnull()
@@ -98,9 +89,6 @@ class SqlFrame:
         first, *rest = (ibis.cases((condition, f", {text}"), else_="") for condition, text in cases)
         return first.concat(*rest).substr(2).nullif("")
 
-    def least(self, *values: Column) -> Column:
-        return ibis.least(*values)
-
     def is_overall(self) -> Column:
         return self.columns["segment"] == 0
 
@@ -114,6 +102,15 @@ class SqlFrame:
 
     def running_sum(self, x: Column) -> Column:
         return self._over(x.sum(), self._line, self.columns["bucket_number"].asc())
+
+    def running_min(self, x: Column) -> Column:
+        return self._over(x.min(), self._line, self.columns["bucket_number"].asc())
+
+    def previous(self, x: Column) -> Column:
+        one_back = ops.WindowBoundary(1, preceding=True)
+        group, order = tuple(self.columns[key] for key in self._line), (self.columns["bucket_number"].asc(),)
+        window = ops.WindowFunction(x.sum(), "rows", one_back, one_back, group, order)
+        return window.to_expr().fill_null(0)
 
     def in_line(self, x: Column, where: Column) -> Column:
         return self._over(self.where(where, x).max(), self._line)

@@ -9,11 +9,11 @@ import ibis
 import ibis.expr.types as ir
 
 from seqsql.engines.dialect import Templated
-from seqsql.moments import COUNTS, MEANS, SPREADS, growth
+from seqsql.moments import COUNTS, CUT, MEANS, SPREADS, growth
 from seqsql.nodes import as_float, dense_rank, step, when
 from seqsql.spec.resolved import ResolvedExperiment
 
-_VALUES = {*COUNTS, *MEANS, *SPREADS, *map(growth, (*MEANS, *SPREADS))}
+_VALUES = {CUT, *COUNTS, *MEANS, *SPREADS, *map(growth, (*MEANS, *SPREADS))}
 
 
 def value_names(table: ir.Table) -> list[str]:
@@ -26,6 +26,7 @@ def grid(moments: ir.Table, experiment: ResolvedExperiment, dialect: Templated) 
     metric = [*whole, "topic"]
     series = [*metric, "segment", "segment_value"]
     labels = ["arm", "bucket"] if experiment.units.time else ["arm"]
+    labels += ["stratum"] if experiment.rules.has_strata else []
     # The rows beyond the metrics count exposed units. They make an arm known even if it has no moments.
     metrics = len(experiment.metrics)
     planned = list(dict.fromkeys([experiment.rules.control, *(experiment.rules.arms or ())]))
@@ -36,7 +37,7 @@ def grid(moments: ir.Table, experiment: ResolvedExperiment, dialect: Templated) 
         is_control = moments.arm == experiment.rules.control
         rank = dense_rank([*whole, is_control], "arm")
         arm_number = ibis.ifelse(is_control, 0, rank + 1)
-    bucket_number = dense_rank(metric, "bucket") if "bucket" in labels else ibis.literal(0)
+    bucket_number = dense_rank(metric, *labels[1:]) if "bucket" in labels else ibis.literal(0)
     rows = step("numbered", moments.mutate(arm_number=arm_number.cast("int64"), bucket_number=bucket_number))
 
     comparisons = (
@@ -65,7 +66,9 @@ def grid(moments: ir.Table, experiment: ResolvedExperiment, dialect: Templated) 
         names["arm"] = rows.arm_number.cases(*enumerate(planned))
     else:
         names["arm"] = rows.arm.max().over(group_by=[*whole, "arm_number"])
-    if "bucket" in labels:
-        names["bucket"] = rows.bucket.max().over(group_by=[*metric, "bucket_number"])
+    names |= {name: rows[name].max().over(group_by=[*metric, "bucket_number"]) for name in labels[1:]}
     rows = step("named", rows.mutate(**names))
+    if "stratum" in labels:
+        last = rows.bucket_number.max().over(group_by=[*metric, "bucket"])
+        rows = step("ended", rows.mutate(ends_bucket=rows.bucket_number == last))
     return step("grid", rows.filter(rows.topic < metrics))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import ibis
@@ -10,7 +11,7 @@ import ibis.expr.types as ir
 from seqsql.nodes import numbers, step, when
 from seqsql.query.build import Query, to_fetch, unit_values
 from seqsql.query.times import Timeline
-from seqsql.query.units import is_counted
+from seqsql.query.units import is_counted, is_planned
 from seqsql.sources.conversions import arm_label, label
 from seqsql.sources.tables import Tables
 from seqsql.spec.resolved import ResolvedExperiment
@@ -36,7 +37,8 @@ def shuffled_query(tables: Tables, timeline: Timeline, runs: int, seed: int) -> 
 
     takes_part = is_counted(rows.status) & rows.arm.notnull()
     if experiment.rules.arms:
-        takes_part &= rows.arm.isin(list(experiment.rules.arms))
+        phase = timeline.stratum(rows.time) if experiment.rules.phases else None
+        takes_part &= is_planned(rows.arm, phase, experiment.rules)
     if experiment.units.experiment:
         takes_part &= rows.experiment.notnull()
     rows = step("candidates", rows.mutate(takes_part=takes_part.fill_null(False)))
@@ -48,17 +50,25 @@ def shuffled_query(tables: Tables, timeline: Timeline, runs: int, seed: int) -> 
 
     simulated = as_runs(experiment, runs)
     assert simulated.rules.arms
-    *edges, (_, last) = zip(
-        itertools.accumulate(simulated.rules.arms.values()), simulated.rules.arms, strict=True
-    )
-    arm = ibis.cases(
-        (~drawn.takes_part, drawn.arm), *((drawn.draw < edge, name) for edge, name in edges), else_=last
-    )
+    arm = _arm(drawn.draw, simulated.rules.arms)
+    if experiment.rules.phases:
+        by_phase = (_arm(drawn.draw, split) for split in experiment.rules.phases)
+        arm = timeline.stratum(drawn.time).cases(*enumerate(by_phase))
+    arm = ibis.ifelse(drawn.takes_part, arm, drawn.arm)
     name = dialect.text(drawn.run)
     if experiment.units.experiment:
         name = when(drawn.experiment.notnull(), name.concat(":", drawn.experiment))
     shuffled = drawn.mutate(experiment=name, arm=arm).drop("takes_part", "run", "hashed", "draw")
     return to_fetch(step("shuffled", shuffled), replace(timeline, experiment=simulated))
+
+
+def _arm(draw: ir.Column, split: Mapping[str, float]) -> ir.Value:
+    *edges, (_, last) = zip(itertools.accumulate(split.values()), split, strict=True)
+    return (
+        ibis.cases(*((draw < edge, name) for edge, name in edges), else_=last)
+        if edges
+        else ibis.literal(last)
+    )
 
 
 def _keyed(rows: ir.Table, timeline: Timeline) -> ir.Table:

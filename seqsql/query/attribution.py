@@ -5,8 +5,10 @@ import ibis.expr.types as ir
 
 from seqsql.metrics.aggregates.base import UnitEvents
 from seqsql.nodes import numbers, step, when
+from seqsql.query import activity
+from seqsql.query.completeness import is_loaded, with_last_events
 from seqsql.query.events import StackedEvents, stacked
-from seqsql.query.times import Timeline
+from seqsql.query.times import Timeline, is_instant
 from seqsql.query.units import is_counted
 from seqsql.sources.conversions import capped
 from seqsql.sources.tables import Tables
@@ -23,18 +25,19 @@ def attributed(units: ir.Table, tables: Tables, timeline: Timeline, *, tallies: 
     """
     values = {k: value for k, value in enumerate(timeline.values) if value.events}
     events = stacked(tables, timeline, tallies=tallies)
+    units = with_last_events(units, tables, timeline)
     # The units' own columns are carried along, since a second reference could scan their table again.
-    edges = _edges(units, events, tables, timeline, values)
-    windows, theirs = step("windows", units.mutate(**edges)), events.table
-    if (
-        tallies
-    ):  # A full join only in order to count events that have no id; other unmatched ones are not ours.
+    windows = activity.with_first_experiment(units)
+    windows = step("windows", windows.mutate(**_edges(windows, events, timeline, values)))
+    # A full join, since events of other units show that their table is still being loaded.
+    theirs = events.table
+    if tallies:
         spread = ibis.ifelse(is_counted(windows.status), "", "left out")
         joined = windows.outer_join(theirs, [windows.id == theirs.event_id, spread == theirs.event_spread])
-        joined = joined.filter((joined.status > 0) | joined.event_id.isnull())
+        joined = joined.mutate(has_unit=joined.status.fill_null(0) > 0)
     else:
         counted = windows.filter(is_counted(windows.status))
-        joined = counted.left_join(theirs, counted.id == theirs.event_id)
+        joined = counted.outer_join(theirs, counted.id == theirs.event_id)
     rows = step("attributed", joined)
     grows = any(value.grows for value in values.values())
     if grows:
@@ -42,7 +45,9 @@ def attributed(units: ir.Table, tables: Tables, timeline: Timeline, *, tallies: 
 
     keys = [*units.columns, *(["entering", "step"] if grows else [])]
     totals = _totals(rows, events, timeline, values) | _tallies(rows, events, timeline, values)
-    totals = step("unit_totals", rows.aggregate(by=keys, **totals))
+    totals |= activity.totals(rows, *_delays(rows, events, timeline, values))
+    groups = timeline.dialect.grouped_twice("unit_totals", rows, keys, activity.keys(rows), totals)
+    totals = activity.separated(groups, events, timeline)
     totals = _running(totals, values) if grows else totals
     columns = {}
     for k, value in values.items():
@@ -53,7 +58,7 @@ def attributed(units: ir.Table, tables: Tables, timeline: Timeline, *, tallies: 
 
 
 def _edges(
-    units: ir.Table, events: StackedEvents, tables: Tables, timeline: Timeline, values: Values
+    units: ir.Table, events: StackedEvents, timeline: Timeline, values: Values
 ) -> dict[str, ir.Column]:
     """The period in which each value's events count, worked out once for a unit and not for each event."""
     edges = {}
@@ -66,11 +71,20 @@ def _edges(
             period["closes"] = timeline.later(units.time, value.window) if value.window else units.time
         if events.times[value.events] == "event_local":
             period = {edge: timeline.local(time) for edge, time in period.items()}
-        if value.before and tables.events[value.events].time.type().is_date():
-            # Events dated the day of exposure may have come after it, and would bias the adjustment.
-            period["closes"] = timeline.dialect.timestamp(timeline.dialect.bucket(period["closes"], "day"))
+        if value.before:
+            period["midnight"] = _midnight(period["closes"], value.events, timeline)
         edges |= {f"{edge}_{_same_period(k, values)}": time for edge, time in period.items()}
     return edges
+
+
+def _midnight(exposed: ir.Column, events: str, timeline: Timeline) -> ir.Column:
+    """The time that a daily table gives to the day of exposure, whose events may have come after it."""
+    dialect, zone = timeline.dialect, timeline.zone_of(events)
+    if not is_instant(exposed) and zone == timeline.experiment.timezone:
+        return dialect.timestamp(dialect.bucket(exposed, "day"))
+    instant = exposed if is_instant(exposed) else dialect.instant(exposed, timeline.experiment.timezone)
+    midnight = dialect.instant(dialect.timestamp(dialect.bucket(dialect.local(instant, zone), "day")), zone)
+    return midnight if is_instant(exposed) else timeline.local(midnight)
 
 
 def _same_period(k: int, values: Values) -> int:
@@ -80,11 +94,14 @@ def _same_period(k: int, values: Values) -> int:
 
 
 def _inside(rows: ir.Table, k: int, events: StackedEvents, timeline: Timeline, values: Values) -> ir.Column:
-    k, end = _same_period(k, values), timeline.experiment.end
+    k, end, until = _same_period(k, values), timeline.experiment.end, values[k].until or ()
     time = rows[events.times[str(values[k].events)]]
     opened = time >= rows[f"opens_{k}"]
+    if values[k].before:
+        opened &= time != rows[f"midnight_{k}"]
     if not values[k].grows:
         return opened & (time < rows[f"closes_{k}"])
+    opened = ibis.and_(opened, *(is_loaded(rows, time, name, timeline, what="event") for name in until))
     return opened & timeline.before(time, end) if end else opened
 
 
@@ -112,11 +129,28 @@ def _totals(
     return totals
 
 
+def _delays(
+    rows: ir.Table, events: StackedEvents, timeline: Timeline, values: Values
+) -> tuple[ir.Column | None, ir.Column | None]:
+    """Whether an event is in the longest window on its table, and how long after exposure it came."""
+    inside, delays = [], []
+    for i, name in enumerate(timeline.experiment.event_tables, 1):
+        if windows := {
+            value.window: k for k, value in values.items() if value.events == name and value.window
+        }:
+            k, own = _same_period(windows[max(windows)], values), rows.event_table == i
+            inside.append(own & _inside(rows, k, events, timeline, values))
+            delays.append(
+                (own, timeline.seconds(rows[events.times[name]]) - timeline.seconds(rows[f"opens_{k}"]))
+            )
+    return (ibis.or_(*inside), ibis.cases(*delays)) if inside else (None, None)
+
+
 def _tallies(
     rows: ir.Table, events: StackedEvents, timeline: Timeline, values: Values
 ) -> dict[str, ir.Scalar]:
-    counted = {name: rows.event_kind == kind for name, kind in events.kinds.items()}
-    # For incremental runs: events that should no longer change, but are still read for a window's sake.
+    """For incremental runs: events that should no longer change, but are still read for a window's sake."""
+    counted = {}
     for i, name in enumerate(timeline.experiment.event_tables if timeline.next_since else (), 1):
         windows = {value.window: k for k, value in values.items() if value.events == name and value.window}
         for what, edge in (("settled", timeline.since), ("settling", timeline.next_since)):

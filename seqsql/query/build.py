@@ -5,6 +5,7 @@ from typing import NamedTuple
 import ibis.expr.types as ir
 
 from seqsql.nodes import assembled
+from seqsql.query import silence
 from seqsql.query.attribution import attributed
 from seqsql.query.cells import cells
 from seqsql.query.guards import few_enough_labels, few_enough_rows
@@ -29,7 +30,8 @@ def unit_values(tables: Tables, timeline: Timeline, *, tallies: bool) -> ir.Tabl
 def moments_only(tables: Tables, timeline: Timeline) -> ir.Table:
     """For SQL that runs elsewhere, where nobody would read a tally or a refusal."""
     grouped = cells(unit_values(tables, timeline, tallies=False), timeline)
-    return rolled_up(grouped, timeline.experiment, tallies=False)[0]
+    table, topics = rolled_up(grouped, timeline.experiment, tallies=False)
+    return silence.marked_in_sql(table, topics, timeline.experiment) if tables.events else table
 
 
 def to_fetch(rows: ir.Table, timeline: Timeline) -> Query:

@@ -1,6 +1,5 @@
 """The one GROUP BY over units: cells by arm, bucket and all segment columns at once."""
 
-import datetime as dt
 from typing import NamedTuple
 
 import ibis
@@ -8,10 +7,11 @@ import ibis.expr.types as ir
 
 from seqsql.moments import MEANS, MISSING, SPREADS, growth
 from seqsql.nodes import numbers, step, when
+from seqsql.query.completeness import is_loaded
 from seqsql.query.times import Timeline
-from seqsql.query.units import Status, is_counted, label_columns, status_of
+from seqsql.query.units import Status, is_counted, is_planned, label_columns, status_of
 from seqsql.sources.conversions import arm_label, label
-from seqsql.spec.resolved import ResolvedMetric
+from seqsql.spec.resolved import Entry, ResolvedMetric
 
 # Grouped by many segment columns at once, there would be nearly a cell for each unit.
 _MOST_TOGETHER, _BATCH = 4, 3
@@ -19,9 +19,12 @@ _MOST_TOGETHER, _BATCH = 4, 3
 
 class Cells(NamedTuple):
     table: ir.Table
-    """Columns: status, size, labels, the buckets, the events' tallies, and m<i>_<moment> for metric i."""
-    buckets: dict[dt.timedelta | None, str]
-    """The column of the bucket in which units enter, by window; None is exposure. NULL while it is open."""
+    """Columns: status, size, labels, the buckets, the events' tallies, and m<i>_<moment> for metric i.
+
+    As needed also stratum; and with events latest (exposure, in local seconds), bin (an hour) and bin_bucket.
+    """
+    buckets: dict[Entry, str]
+    """The column of the bucket in which units enter, which is NULL until they do. Entry() is exposure."""
     batches: list[int]
     """For each segment, the value of the column `batch` in its cells; all 0 where there is no such column."""
 
@@ -32,21 +35,32 @@ def cells(units: ir.Table, timeline: Timeline) -> Cells:
     if len(batches) > _MOST_TOGETHER:
         batches = [i // _BATCH for i in range(len(batches))]
         units = step("batched", _batched(units, batches))
-    keys = {name: units[name] for name in ("status", "batch", *label_columns(units)) if name in units.columns}
-    buckets: dict[dt.timedelta | None, str] = {}
+    names = ("status", "batch", "hour", *label_columns(units))
+    keys = {name: units[name] for name in names if name in units.columns}
+    if experiment.rules.has_strata:
+        keys["stratum"] = timeline.stratum(units.time)
+    buckets: dict[Entry, str] = {}
     if experiment.units.time:
-        for window in dict.fromkeys([None, *(metric.window for metric in experiment.metrics)]):
-            buckets[window] = f"bucket_{len(buckets)}"
-            keys[buckets[window]] = _entry_bucket(units, timeline, window)
+        for entry in dict.fromkeys([Entry(), *(metric.entry for metric in experiment.metrics)]):
+            buckets[entry] = f"bucket_{len(buckets)}"
+            keys[buckets[entry]] = _entry_bucket(units, timeline, entry)
 
     sums = {"size": units["size"].sum() if "size" in units.columns else units.count()}
     sums |= {name: units[name].sum() for name in units.columns if name.startswith("tally_")}
+    if "hour" in keys:
+        sums["latest"] = (
+            when(units.entering, units.time) if "entering" in units.columns else units.time
+        ).max()
     moments: dict[str, ir.Scalar] = {}
     for i, metric in enumerate(experiment.metrics):
         moments |= {f"m{i}_{name}": value for name, value in _moments(units, timeline, metric).items()}
     grouped = step("cells", units.group_by(**keys).aggregate(**sums, **moments))
 
     columns = {name: grouped[name] for name in grouped.columns}
+    if "hour" in keys:
+        hour = columns.pop("hour")
+        columns["bin"], columns["bin_bucket"] = dialect.seconds(hour) / 3600, timeline.bucket(hour)
+        columns["latest"] = dialect.seconds(timeline.local(grouped.latest))
     if not experiment.units.id:
         columns |= {name: label(grouped[name], dialect) for name in label_columns(grouped)}
         columns["arm"] = arm_label(grouped.arm, dialect, experiment.rules)
@@ -54,7 +68,9 @@ def cells(units: ir.Table, timeline: Timeline) -> Cells:
     if experiment.units.experiment:
         reasons.append((columns["experiment"].isnull(), Status.NO_EXPERIMENT))
     if experiment.rules.arms:
-        reasons.append((columns["arm"].notin(list(experiment.rules.arms)), Status.UNLISTED_ARM))
+        reasons.append(
+            (~is_planned(columns["arm"], columns.get("stratum"), experiment.rules), Status.UNLISTED_ARM)
+        )
     columns["status"] = ibis.ifelse(
         is_counted(grouped.status), status_of(reasons, grouped.status), grouped.status
     )
@@ -73,13 +89,16 @@ def _batched(units: ir.Table, batches: list[int]) -> ir.Table:
     return rows.select(*(name for name in rows.columns if name not in segments), **segments)
 
 
-def _entry_bucket(units: ir.Table, timeline: Timeline, window: dt.timedelta | None) -> ir.Column:
+def _entry_bucket(units: ir.Table, timeline: Timeline, entry: Entry) -> ir.Column:
     grows = "entering" in units.columns
-    if window is None:
+    if entry.window is None:
         exposed = timeline.bucket(units.time)
-        return ibis.ifelse(units.entering, exposed, units.step) if grows else exposed
-    closes = timeline.later(units.time, window)
-    closed = timeline.is_past(closes)
+        bucket = ibis.ifelse(units.entering, exposed, units.step) if grows else exposed
+        loaded = [is_loaded(units, units.time, name, timeline, what="exposure") for name in entry.until]
+        return when(ibis.and_(*loaded), bucket) if loaded else bucket
+    closes = timeline.later(units.time, entry.window)
+    loaded = [is_loaded(units, closes, name, timeline, what="window") for name in entry.until]
+    closed = ibis.and_(timeline.is_past(closes), *loaded)
     return when(closed & units.entering if grows else closed, timeline.bucket(closes))
 
 

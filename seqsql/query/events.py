@@ -12,23 +12,27 @@ from seqsql.query.times import Timeline, is_instant
 from seqsql.sources.conversions import identifier, number
 from seqsql.sources.tables import Tables
 
+KINDS = ("usable", "no_id", "no_time", "future", "no_amount")
+"""The values of event_kind are positions in this."""
+
 
 class StackedEvents(NamedTuple):
     table: ir.Table
-    """Columns: event_id, the times and amounts named below, and as needed event_bucket, _kind and _table."""
+    """Columns: event_id, _table, _hour, the times and amounts below, and as needed event_bucket and _kind."""
     times: dict[str, str]
     """For each event table, its column: event_instant or event_local."""
     amounts: dict[int, str]
     """For each value made of events, the column of what a row adds to it."""
-    kinds: dict[str, int]
-    """The values of event_kind, by the name of their tally: tally_<table's number>_<what>."""
 
 
 def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> StackedEvents:
     values = {k: value for k, value in enumerate(timeline.values) if value.events}
     # Two instants compare exactly. Otherwise both sides are local, since local -> instant is ambiguous.
+    exposed = timeline.time_of(tables.units, None)
     times = {
-        name: "event_instant" if is_instant(tables.units.time) and is_instant(table.time) else "event_local"
+        name: "event_instant"
+        if is_instant(exposed) and is_instant(timeline.time_of(table, name))
+        else "event_local"
         for name, table in tables.events.items()
     }
     # Values that differ only in their window or cap share a column.
@@ -36,10 +40,10 @@ def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> StackedEven
     conditions = {(m.events, m.where): k for k, m in reversed(values.items())}
     amounts = {k: f"amount_{first[m.events, m.where, m.column]}" for k, m in values.items()}
 
-    branches, kinds = [], dict[str, int]()
+    branches = []
     for i, (name, table) in enumerate(tables.events.items(), 1):
         table = timeline.restrict(table, name)
-        time = timeline.dialect.timestamp(table.time)
+        time = timeline.time_of(table, name)
         columns = {"event_id": identifier(table.id, tables.id_type, timeline.dialect)}
         for column, dtype in (("event_instant", INSTANT), ("event_local", LOCAL)):
             if column == times[name]:
@@ -49,8 +53,13 @@ def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> StackedEven
         if any(value.grows for value in values.values()):
             columns["event_bucket"] = timeline.bucket(time)
 
-        if timeline.next_since:
-            columns["event_table"] = ibis.literal(i, "int32")
+        columns["event_table"] = ibis.literal(i, "int32")
+        own = columns[times[name]]
+        # An instant's hour is that of UTC here, and becomes local once there is a row for each hour.
+        hour = timeline.dialect.bucket(timeline.dialect.local(own, "UTC") if is_instant(own) else own, "hour")
+        columns["event_hour"] = _retyped(
+            hour if timeline.as_of else when(timeline.is_past(time), hour), LOCAL
+        )
 
         unusable = []
         for k in sorted(first.values()):
@@ -67,16 +76,14 @@ def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> StackedEven
             problems = {"no_id": columns["event_id"].isnull(), "no_time": table.time.isnull()}
             problems |= {} if timeline.as_of else {"future": ~timeline.is_past(time)}
             problems |= {"no_amount": ibis.or_(*unusable)} if unusable else {}
-            codes = {what: code for code, what in enumerate([*problems, "matched"], len(kinds) + 1)}
-            kinds |= {f"tally_{i}_{what}": code for what, code in codes.items()}
-            cases = ((condition, codes[what]) for what, condition in problems.items())
-            columns["event_kind"] = ibis.cases(*cases, else_=codes["matched"]).cast("int32")
+            cases = ((condition, KINDS.index(what)) for what, condition in problems.items())
+            columns["event_kind"] = ibis.cases(*cases, else_=0).cast("int32")
             # Events without an id may be most of the table. This key spreads them over the join's partitions.
             spread = timeline.dialect.text(table.time).fill_null("none")
             columns["event_spread"] = ibis.ifelse(problems["no_id"], spread, "")
         branch = table.select(**columns)
         branches.append(branch if tallies else branch.filter(branch.event_id.notnull()))
-    return StackedEvents(step("events", ibis.union(*branches)), times, amounts, kinds)
+    return StackedEvents(step("events", ibis.union(*branches)), times, amounts)
 
 
 def _retyped(time: ir.Column, dtype: types.DataType) -> ir.Column:

@@ -21,7 +21,10 @@ from seqsql.text import quoted
 class Fetched(NamedTuple):
     moments: pa.Table
     tallies: pa.Table
-    """Columns: experiment, tally, subject (a metric or an event table), bucket (of exposure), arm, n."""
+    """Columns: experiment, tally, subject (a metric or an event table), bucket (of exposure), arm, n.
+
+    As needed also stratum, and bin for the tallies by hour.
+    """
     warnings: tuple[str, ...] = ()
 
 
@@ -64,10 +67,13 @@ def _named(rows: pa.Table, query: Query, experiment: ResolvedExperiment) -> Fetc
     columns["segment"] = pa.array([ALL, *experiment.segments]).take(rows["segment"])
     named = pa.table(columns)
     is_metric = np.less(topic, len(experiment.metrics))
-    tallies = named.filter(~is_metric).select(["experiment", "topic", "metric", "bucket", "arm", "n"])
+    further = [name for name in ("stratum", "bin") if name in columns]
+    tallies = named.filter(~is_metric).select(
+        ["experiment", "topic", "metric", "bucket", "arm", "n", *further]
+    )
     return Fetched(
-        named.filter(is_metric).drop_columns("topic"),
-        tallies.rename_columns(["experiment", "tally", "subject", "bucket", "arm", "n"]),
+        named.filter(is_metric).drop_columns(["topic", *{"bin"}.intersection(further)]),
+        tallies.rename_columns(["experiment", "tally", "subject", "bucket", "arm", "n", *further]),
     )
 
 

@@ -24,7 +24,7 @@ def few_enough_labels(grouped: Cells, timeline: Timeline) -> Cells:
         }
     exceeded = []
     for i, limit in enumerate(label_limits(timeline.experiment)):
-        x = values[limit.column]
+        x = when(cells.status > 0, values[limit.column])
         within = [cells.experiment] if limit.column == "arm" and "experiment" in values else []
         exceeded.append((x.notnull() & (timeline.dialect.distinct(x, within) > limit.most), OVER_LIMIT + i))
     names = cells.columns

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import ibis
 import ibis.expr.types as ir
 
-from seqsql.moments import ALL, COUNTS, MEANS, SPREADS, value_columns
+from seqsql.moments import ACTIVITY, ALL, COUNTS, MEANS, SPREADS, value_columns
 from seqsql.nodes import as_float, numbers, step, when
 from seqsql.query.cells import Cells
 from seqsql.query.units import is_counted
-from seqsql.spec.resolved import ResolvedExperiment
+from seqsql.spec.resolved import Entry, ResolvedExperiment
 
 
 class Topic(NamedTuple):
@@ -30,14 +30,17 @@ STATUS = Topic(None, "status")
 
 
 def rolled_up(cells: Cells, experiment: ResolvedExperiment, *, tallies: bool) -> tuple[ir.Table, list[Topic]]:
-    """Columns: topic, segment (0 for all), segment_value, arm, the values; experiment and bucket if any."""
+    """Columns: topic, segment (0 for all), segment_value, arm, the values.
+
+    As needed also experiment, bucket, stratum, bin and latest. Without `tallies`, only a few remain.
+    """
     metrics = experiment.metrics
     names = value_columns(
         paired=any(metric.estimator.needs_x for metric in metrics),
         growing=any(metric.grows for metric in metrics),
     )
     long, topics = _unpivoted(cells, experiment, names, tallies)
-    keys = [name for name in long.columns if name not in (*names, "changed")]
+    keys = [name for name in long.columns if name not in (*names, "changed", "latest")]
     means = {name: count for name, count in MEANS.items() if name in names}
 
     # Deviations are taken from the group's own mean, so that nothing large is ever squared.
@@ -66,6 +69,8 @@ def rolled_up(cells: Cells, experiment: ResolvedExperiment, *, tallies: bool) ->
             merged[name] = spread.abs() if left == right else spread
         else:
             merged[name] = rows[name].sum()
+    if "latest" in rows.columns:
+        merged["latest"] = rows.latest.max()
     return step("moments", rows.aggregate(by=keys, **merged)), topics
 
 
@@ -74,7 +79,10 @@ def _unpivoted(
 ) -> tuple[ir.Table, list[Topic]]:
     """A row for each cell, topic and segment. A cross join keeps this to one reference to the cells."""
     metrics = experiment.metrics
-    counts = _tallies(cells, experiment) if tallies else {}
+    counts = {
+        topic: n for topic, n in _tallies(cells, experiment).items() if tallies or topic.tally in ACTIVITY
+    }
+    hourly = [i for i, topic in enumerate(counts, len(metrics)) if topic.tally in ACTIVITY]
     topics = [*(Topic(metric.name) for metric in metrics), *counts, STATUS]
     layout = numbers("topic", len(topics)).cross_join(numbers("segment", len(experiment.segments) + 1))
     layout = step("layout", layout.filter((layout.topic < len(metrics)) | (layout.segment == 0)))
@@ -87,13 +95,20 @@ def _unpivoted(
     segments = {i + 1: table[f"segment_{i}"] for i in range(len(experiment.segments))}
     columns["segment_value"] = _by(segment, segments, ibis.literal(ALL))
     if cells.buckets:
-        entering = {metric.name: table[cells.buckets[metric.window]] for metric in metrics if metric.window}
+        entering = {
+            metric.name: table[cells.buckets[metric.entry]] for metric in metrics if any(metric.entry)
+        }
         windows = {
             i: entering[subject]
             for i, (subject, tally) in enumerate(topics)
             if subject in entering and tally in (None, *USED_EVENTS)
         }
-        columns["bucket"] = _by(topic, windows, table[cells.buckets[None]])
+        windows |= dict.fromkeys(hourly, table.bin_bucket) if hourly else {}
+        columns["bucket"] = _by(topic, windows, table[cells.buckets[Entry()]])
+    if "stratum" in table.columns:
+        columns["stratum"] = table.stratum
+    if hourly:
+        columns |= {"bin": when(topic.isin(hourly), table.bin), "latest": table.latest}
     columns["arm"] = table.arm
     for name in (*names, "changed"):
         values = {i: table[f"m{i}_{name}"] for i in range(len(metrics)) if f"m{i}_{name}" in table.columns}
@@ -116,6 +131,8 @@ def _unpivoted(
         wanted &= crossed.bucket.notnull()
     if tallies:
         wanted |= crossed.topic >= len(metrics)
+    elif hourly:
+        wanted |= crossed.topic.isin(hourly)
     moved = (crossed.n > 0) | (crossed.changed > 0) if "changed" in columns else crossed.n > 0
     return crossed.filter(wanted, moved).select(*columns), topics
 
@@ -126,8 +143,8 @@ def _tallies(cells: Cells, experiment: ResolvedExperiment) -> dict[Topic, ir.Col
     counts = {}
     for i, metric in enumerate(experiment.metrics):
         closed = counted
-        if metric.window:
-            bucket = table[cells.buckets[metric.window]]
+        if any(metric.entry):
+            bucket = table[cells.buckets[metric.entry]]
             counts[Topic(metric.name, "open_window")] = when(counted & bucket.isnull(), table["size"])
             closed = counted & bucket.notnull()
         for tally in (tally for tally in USED_EVENTS if f"m{i}_{tally}" in table.columns):

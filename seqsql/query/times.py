@@ -3,17 +3,22 @@
 import datetime as dt
 import functools
 import operator
-from dataclasses import dataclass
+import zoneinfo
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import ibis
 import ibis.expr.types as ir
 
 from seqsql.engines.dialect import Dialect
+from seqsql.nodes import as_float
 from seqsql.sources.partitions import Period
 from seqsql.spec.resolved import ResolvedExperiment, UnitValue
+from seqsql.spec.values import LAST_EVENT
 
 # Covers a change of the clocks between a time and the end of its window.
 _SLACK = dt.timedelta(hours=3)
+_END_OF_TIME = dt.datetime(2200, 1, 1, tzinfo=dt.UTC)
 
 
 def is_instant(time: ir.Value) -> bool:
@@ -32,6 +37,8 @@ class Timeline:
     """For an incremental run: the start of the first bucket that is needed."""
     next_since: dt.datetime | None = None
     """For a run that keeps state: the next run's `since`. It then counts events for that run to check."""
+    last_events: Mapping[str, dt.datetime] = field(default_factory=dict)
+    """For `complete_until: last_event`, once it has been looked up. Until then the query finds it."""
 
     @property
     def values(self) -> list[UnitValue]:
@@ -75,7 +82,35 @@ class Timeline:
                     starts.append(max(exposed) - (value.before or none) - slack if exposed else None)
                     ends.append((value.window or none) + slack)
         start = None if None in starts else min(filter(None, starts))
-        return start, experiment.end and experiment.end + max(ends)
+        return start, None if events in self.unknown_ends else experiment.end and experiment.end + max(ends)
+
+    @property
+    def unknown_ends(self) -> list[str]:
+        """The event tables that are complete until a last event which has not been looked up."""
+        until = self.experiment.complete_until
+        return [name for name in until if until[name] == LAST_EVENT and name not in self.last_events]
+
+    def time_of(self, table: ir.Table, events: str | None) -> ir.Column:
+        """A source's time, as an instant or as local time in the experiment's zone."""
+        time, zone = self.dialect.timestamp(table.time), self.zone_of(events)
+        return (
+            time if is_instant(time) or zone == self.experiment.timezone else self.dialect.instant(time, zone)
+        )
+
+    def zone_of(self, events: str | None) -> str:
+        return self.experiment.zones.get(events, self.experiment.timezone)
+
+    def seconds(self, time: ir.Column) -> ir.Column:
+        """For differences between times of one kind."""
+        return self.dialect.seconds(self.dialect.local(time, "UTC") if is_instant(time) else time)
+
+    def stratum(self, time: ir.Column) -> ir.Column:
+        """A number for the phase, or else the bucket, of an exposure."""
+        if not (starts := self.experiment.phase_starts):
+            bucket = self.bucket(time)
+            return self.dialect.seconds(self.dialect.timestamp(bucket) if bucket.type().is_date() else bucket)
+        earlier = [(self.before(time, start), i) for i, start in enumerate([*starts[1:], _END_OF_TIME])]
+        return as_float(ibis.cases(*earlier))
 
     def local(self, time: ir.Column) -> ir.Column:
         return self.dialect.local(time, self.experiment.timezone) if is_instant(time) else time
@@ -100,17 +135,17 @@ class Timeline:
 
         The time column is compared bare with constants of its own type, so that partitions are pruned.
         """
-        time, (start, end) = table.time, self.periods[events]
-        conditions = [time >= self._literal(start, time)] if start else []
-        conditions += [time < self._literal(end, time)] if end else []
+        time, (start, end), zone = table.time, self.periods[events], self.zone_of(events)
+        conditions = [time >= self._literal(start, time, zone)] if start else []
+        conditions += [time < self._literal(end, time, zone)] if end else []
         if not conditions:
             return table
         return table.filter(functools.reduce(operator.and_, conditions) | time.isnull())
 
-    def _literal(self, instant: dt.datetime, like: ir.Column) -> ir.Value:
+    def _literal(self, instant: dt.datetime, like: ir.Column, zone: str | None = None) -> ir.Value:
         if is_instant(like):
             return self.dialect.literal(instant.astimezone(dt.UTC))
-        local = self.experiment.local(instant)
+        local = instant.astimezone(zoneinfo.ZoneInfo(zone or self.experiment.timezone)).replace(tzinfo=None)
         if like.type().is_date():  # A date stands for its midnight, so both >= and < round up.
             return ibis.literal(local.date() + dt.timedelta(days=local.time() != dt.time()))
         return self.dialect.literal(local)

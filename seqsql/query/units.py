@@ -9,6 +9,7 @@ from seqsql.nodes import step, when
 from seqsql.query.times import Timeline
 from seqsql.sources.conversions import arm_label, capped, identifier, label, number
 from seqsql.sources.tables import Tables
+from seqsql.spec.resolved import Rules
 
 
 class Status(enum.IntEnum):
@@ -54,7 +55,7 @@ def units(tables: Tables, timeline: Timeline) -> ir.Table:
         columns["id"] = identifier(source.id, tables.id_type, dialect)
         reasons = [(columns["arm"].isnull(), Status.NO_ARM), (columns["id"].isnull(), Status.NO_ID)]
     if timed:
-        columns["time"] = dialect.timestamp(source.time)
+        columns["time"] = timeline.time_of(source, None)
         reasons.append((source.time.isnull(), Status.NO_TIME))
         if not timeline.as_of:
             reasons.append((~timeline.is_past(columns["time"]), Status.FUTURE))
@@ -67,6 +68,12 @@ def units(tables: Tables, timeline: Timeline) -> ir.Table:
     if not experiment.units.id:
         return rows
     return _first_exposures(rows)
+
+
+def is_planned(arm: ir.Column, stratum: ir.Column | None, rules: Rules) -> ir.Column:
+    if not rules.phases:
+        return arm.isin(list(rules.arms or ()))
+    return ibis.or_(*((stratum == i) & arm.isin(list(split)) for i, split in enumerate(rules.phases)))
 
 
 def label_columns(table: ir.Table) -> list[str]:

@@ -6,13 +6,26 @@ import ibis.expr.datatypes as dt
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from seqsql.errors import InputError
 from seqsql.limits import check_labels, too_many_rows
 from seqsql.metrics.estimators import ESTIMATORS
-from seqsql.moments import ALL, COUNTS, KEYS, MISSING, SPREADS, growth, value_columns
+from seqsql.moments import (
+    ALL,
+    COUNTS,
+    CUT,
+    EXPOSURE_STRATUM,
+    KEYS,
+    MISSING,
+    SPREADS,
+    STRATUM,
+    growth,
+    value_columns,
+)
 from seqsql.sources.columns import Columns
 from seqsql.sources.conversions import arm_label, label, number
+from seqsql.sources.cumulative import mode_warnings, per_bucket
 from seqsql.sources.files import Role
 from seqsql.sources.live import LiveOpener
 from seqsql.spec.base import Request
@@ -29,14 +42,25 @@ class Aggregated(NamedTuple):
     arms: pa.Table
     metrics: list[ResolvedMetric]
     warnings: list[str]
+    cumulative: bool
 
 
 def read_aggregated(source: Source, opener: LiveOpener, rules: Rules, *, cumulative: bool) -> Aggregated:
     given, warnings = Columns(source, "rows", opener), list[str]()
     opened = given.opened
-    optional = (*KEYS, "better", "margin", "x_n", growth("mean"))
+    optional = (*KEYS, "better", "margin", "x_n", growth("mean"), CUT, EXPOSURE_STRATUM)
     present = {name for name in optional if find(name, opened.names, "column", opened.place)}
     values = value_columns(paired="x_n" in present, growing=growth("mean") in present)
+    values += [name for name in (CUT, EXPOSURE_STRATUM) if name in present]
+    if (
+        rules.stratify
+        and EXPOSURE_STRATUM not in present
+        and ("bucket" not in present or growth("mean") in present)
+    ):
+        raise InputError(
+            f"stratify needs the bucket in which each row's units were exposed, which {opened.place} does "
+            f"not have"
+        )
     if cumulative and growth("mean") in present:
         raise InputError(
             f"{opened.place} has the column {growth('mean')}, so its rows are per bucket, not cumulative"
@@ -70,19 +94,30 @@ def read_aggregated(source: Source, opener: LiveOpener, rules: Rules, *, cumulat
     rows = fetched.to_pandas(date_as_object=False)
     checker = _Checker(rows, opened.place)
     checker.check(values)
-    warnings += _mode_warnings(checker.changes_in_n(), cumulative)
+    changes = checker.changes_in_n()
+    warnings += [] if EXPOSURE_STRATUM in present else mode_warnings(changes, cumulative)
     if rules.arms and (unlisted := sorted(set(rows.arm.unique()) - set(rules.arms))):
         raise InputError(f"{opened.place} has the arm {listed(unlisted)}, which is not in the planned split")
     found = _completed(rows, fetched, values, cumulative, warnings)
     if rules.method == "ipw" and any(metric.estimator.needs_x for metric in found.metrics):
         raise InputError("ratio and CUPED metrics need method: centered")
-    return found
+    if EXPOSURE_STRATUM in present:
+        if cumulative or rules.method == "ipw":
+            raise InputError(
+                f"rows with the column {EXPOSURE_STRATUM} are per bucket, and need method: centered"
+            )
+        return found._replace(moments=found.moments.rename_columns({EXPOSURE_STRATUM: STRATUM}))
+    if not rules.stratify:
+        return found
+    moments = per_bucket(found.moments, opened.place, warnings) if cumulative else found.moments
+    strata = pc.rank(moments["bucket"], tiebreaker="dense").cast(pa.float64())
+    return found._replace(moments=moments.append_column(STRATUM, strata), cumulative=False)
 
 
 class _Checker:
     def __init__(self, rows: pd.DataFrame, place: str) -> None:
         self.rows, self.place = rows, place
-        self.keys = [name for name in KEYS if name in rows]
+        self.keys = [name for name in (*KEYS, EXPOSURE_STRATUM) if name in rows]
 
     def check(self, values: list[str]) -> None:
         rows = self.rows
@@ -128,19 +163,6 @@ class _Checker:
             raise InputError(f"data row {at + 1:,} of {self.place}{f' ({keys})' if keys else ''} {problem}")
 
 
-def _mode_warnings(changes: np.ndarray, cumulative: bool) -> list[str]:
-    """Cumulative rows read as per bucket count every unit many times, and give far too tight bounds."""
-    falls = int((changes < 0).sum())
-    if cumulative and falls:
-        return [f"n falls from one bucket to the next in {counted(falls, 'row')}. Are the rows cumulative?"]
-    if not cumulative and len(changes) >= 4 and (changes > 0).mean() > 0.8 and falls <= 0.02 * len(changes):
-        return [
-            "n rises from bucket to bucket, as totals so far do. The rows were read as each bucket's new "
-            "units; if they are totals, these results are wrong: use --cumulative."
-        ]
-    return []
-
-
 def _completed(
     rows: pd.DataFrame, fetched: pa.Table, values: list[str], cumulative: bool, warnings: list[str]
 ) -> Aggregated:
@@ -162,7 +184,7 @@ def _completed(
     moments = pa.table(columns | {name: pa.array(rows[name].to_numpy()) for name in values})
     kept = moments if cumulative or growth("mean") in rows else moments.filter((rows.n > 0).to_numpy())
     metrics = _metrics(rows.assign(metric=rows.get("metric", defaults["metric"])))
-    return Aggregated(kept, moments.select(["experiment", "arm"]), metrics, warnings)
+    return Aggregated(kept, moments.select(["experiment", "arm", "n"]), metrics, warnings, cumulative)
 
 
 class _Judging(Request):

@@ -23,7 +23,7 @@ from seqsql.sources import user_sql
 from seqsql.sources.columns import Columns, Parser, Typed, Wanted
 from seqsql.sources.files import Reader, ReadOptions, open_file, open_frame
 from seqsql.sources.user_sql import UserSql
-from seqsql.spec.sources import FileOptions, Source
+from seqsql.spec.sources import Source
 from seqsql.text import quoted
 
 T = TypeVar("T")
@@ -84,7 +84,7 @@ class LiveOpener:
             return Typed(source.table, self.engine.schema_of(source.table), "the table")
         return self.read(source.file or source.table, source)
 
-    def read(self, data: Any, options: FileOptions) -> Reader:
+    def read(self, data: Any, options: Source) -> Reader:
         """A file, or a table in this process."""
         if self.engine.name != "duckdb":
             raise InputError(
@@ -92,9 +92,8 @@ class LiveOpener:
             )
         self.parsed_text = True
         con: Any = self.cleanup.enter_context(contextlib.closing(_Probes(self.engine.backend.con)))
-        reading = ReadOptions(
-            options.encoding, options.decimal, options.date_format, options.sheet, self.timezone
-        )
+        zone = options.timezone or self.timezone
+        reading = ReadOptions(options.encoding, options.decimal, options.date_format, options.sheet, zone)
         with self.engine.errors():
             if isinstance(data, str | os.PathLike):
                 scratch = Path(self.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="seqsql-")))

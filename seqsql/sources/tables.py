@@ -18,7 +18,7 @@ from seqsql.sources.files import Role
 from seqsql.sources.partitions import Period
 from seqsql.spec.experiment import Experiment, resolved
 from seqsql.spec.sources import Source
-from seqsql.text import quoted
+from seqsql.text import inert, quoted
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,28 @@ def bind(experiment: Experiment, opener: Opener, periods: Mapping[str | None, Pe
                 f"Events {quoted(name)} have a date but no time, so those on the day of a unit's exposure "
                 "are not counted unless it was at midnight."
             )
+        warnings += _mixed_zones(experiment, name, unit_table, events[name])
     by_name = {"units": unit_table, **{f"events {quoted(name)}": table for name, table in events.items()}}
     id_type = _id_type(by_name, warnings) if units.id else None
     return Tables(unit_table, events, id_type, tuple(dict.fromkeys(warnings)))
+
+
+def _mixed_zones(experiment: Experiment, name: str, units: ir.Table, events: ir.Table) -> list[str]:
+    """Times without a zone are very often UTC. If so, they are hours off against those that have one."""
+    sources = {"units": (experiment.units, units), f"events.{inert(name)}": (experiment.events[name], events)}
+    unstated = {
+        key: table.time.type()
+        for key, (source, table) in sources.items()
+        if not source.timezone and not getattr(table.time.type(), "timezone", None)
+    }
+    if experiment.timezone == "UTC" or len(unstated) != 1 or next(iter(unstated.values())).is_date():
+        return []
+    (key,) = unstated
+    return [
+        f"The times of {key} have no zone, and were read as {experiment.timezone} time, beside times that "
+        f"have one. If they are UTC, events are hours off and these results are wrong. Say which with "
+        f"{key}.timezone."
+    ]
 
 
 def _table(

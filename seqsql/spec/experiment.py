@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -11,6 +12,7 @@ from seqsql.errors import InputError
 from seqsql.moments import ALL
 from seqsql.spec.base import Request, refuse
 from seqsql.spec.metrics import Metric, resolved_metric
+from seqsql.spec.phases import Phase, all_arms, phase_starts
 from seqsql.spec.resolved import ResolvedExperiment, UnitColumns, instant
 from seqsql.spec.settings import Settings, rules_of
 from seqsql.spec.sources import Events, Source, Units
@@ -39,6 +41,8 @@ class Experiment(Settings):
     """Exposures count from this time on."""
     end: Time | None = None
     """Exposures count until before this time, and growing metrics stop growing at it."""
+    phases: tuple[Phase, ...] = ()
+    """For a split that changes: when each period starts, and its planned split. In place of `arms`."""
     lookback: Duration = dt.timedelta(days=3)
     """How late data may arrive for an incremental run to take it in."""
     max_segment_values: int = Field(10_000, ge=1)
@@ -75,7 +79,12 @@ class Experiment(Settings):
         for key in ("id", "time"):
             if experiment.event_tables and not getattr(self.units, key):
                 refuse("is required to match events to units", "units", key)
-        for key in ("start", "end"):
+        for key in ("arms", "stratify") if self.phases else ():
+            if getattr(self, key):
+                refuse(f"set either phases or {key}, not both", key)
+        if self.phases and experiment.start and experiment.start < experiment.phase_starts[0]:
+            refuse("is before the first phase; start that earlier, or leave this out", "start")
+        for key in ("start", "end", "phases", "stratify"):
             if getattr(self, key) and not self.units.time:
                 refuse("needs a time column in units", key)
         if experiment.start and experiment.end and experiment.start >= experiment.end:
@@ -106,8 +115,29 @@ def resolved(spec: Experiment) -> ResolvedExperiment:
     same = {
         key: getattr(spec, key) for key in ("name", "segments", "max_segment_values", "bucket", "timezone")
     }
+    rules, starts = rules_of(spec), phase_starts(spec.phases, spec.timezone)
+    if spec.phases:
+        splits = tuple(phase.arms for phase in spec.phases)
+        rules, start = (
+            replace(rules, arms=all_arms(spec.phases, spec.control), phases=splits),
+            start or starts[0],
+        )
+    sources: list[tuple[str | None, Source]] = [(None, spec.units), *spec.events.items()]
+    complete = {name: spec.events[name].complete_until for name in spec.used_events}
     return ResolvedExperiment(
-        units=units, metrics=metrics, start=start, end=end, rules=rules_of(spec), **same
+        units=units,
+        metrics=metrics,
+        start=start,
+        end=end,
+        rules=rules,
+        phase_starts=starts,
+        zones={name: source.timezone for name, source in sources if source.timezone},
+        complete_until={
+            name: spec.instant(until) if isinstance(until, dt.datetime) else until
+            for name, until in complete.items()
+            if until
+        },
+        **same,
     )
 
 

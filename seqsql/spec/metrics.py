@@ -1,7 +1,7 @@
 """Metrics as users define them, and what they resolve to."""
 
 import datetime as dt
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Literal, Self
 
@@ -11,6 +11,7 @@ from seqsql.metrics.aggregates import AGGREGATES
 from seqsql.metrics.estimators import ESTIMATORS
 from seqsql.spec.base import Record, refuse
 from seqsql.spec.resolved import ResolvedMetric, UnitValue
+from seqsql.spec.sources import Events
 from seqsql.spec.values import AmountValue, CapValue, Duration, Name, duration
 from seqsql.text import quoted, suggestion
 
@@ -87,7 +88,7 @@ class Metric(Record):
         return self
 
 
-def resolved_metric(name: str, metrics: Mapping[str, Metric], events: Collection[str]) -> ResolvedMetric:
+def resolved_metric(name: str, metrics: Mapping[str, Metric], events: Mapping[str, Events]) -> ResolvedMetric:
     """Look up what a metric refers to, or refuse it."""
     metric = metrics[name]
     if metric.events and metric.events not in events:
@@ -108,7 +109,11 @@ def resolved_metric(name: str, metrics: Mapping[str, Metric], events: Collection
                 "should be a column measured before exposure, not the metric itself", "metrics", name, "cuped"
             )
         estimator, values = "cuped", [*values, UnitValue(metric.cuped)]
-    return ResolvedMetric(name, ESTIMATORS[estimator], tuple(values), metric.better == "lower", metric.margin)
+    used = {value.events for value in values}
+    until = tuple(table for table, source in events.items() if table in used and source.complete_until)
+    values = [replace(value, until=until) if value.grows and until else value for value in values]
+    lower_is_better = metric.better == "lower"
+    return ResolvedMetric(name, ESTIMATORS[estimator], tuple(values), lower_is_better, metric.margin, until)
 
 
 def _of_ratio(name: str, key: str, metrics: Mapping[str, Metric]) -> UnitValue:

@@ -24,6 +24,8 @@ class UnitValue:
     """Set for a covariate, whose events are those of this period before exposure."""
     cap: Cap | None = None
     null_is_zero: bool = False
+    until: tuple[str, ...] | None = None
+    """For a value that grows: the event tables whose `complete_until` ends it."""
 
     @property
     def grows(self) -> bool:
@@ -32,9 +34,16 @@ class UnitValue:
     @property
     def counts(self) -> dict[str, "UnitValue"]:
         """The numbers of the table's events in the same period, and of those that meet the condition."""
-        events = UnitValue(None, self.events, AGGREGATES["count"], None, self.window, self.before)
+        events = replace(self, column=None, aggregate=AGGREGATES["count"], where=None, cap=None)
         matches = {"matches": replace(events, where=self.where)} if self.where else {}
         return {"events": events, **matches} if self.events else {}
+
+
+class Entry(NamedTuple):
+    """When a unit enters a metric: so long after exposure, once these event tables are complete so far."""
+
+    window: dt.timedelta | None = None
+    until: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,12 @@ class ResolvedMetric:
     """y and, if the estimator needs it, x. Unknown for rows that were aggregated elsewhere."""
     lower_is_better: bool = False
     margin: Amount | None = None
+    until: tuple[str, ...] = ()
+    """Those of its event tables that have a `complete_until`."""
+
+    @property
+    def entry(self) -> Entry:
+        return Entry(self.window, self.until)
 
     @property
     def grows(self) -> bool:
@@ -72,6 +87,13 @@ class Rules:
     max_rows: int
     max_arms: int
     max_experiments: int
+    stratify: str | None
+    phases: tuple[Mapping[str, float], ...] = ()
+    """Each phase's planned split. `arms` then names the arms of all of them."""
+
+    @property
+    def has_strata(self) -> bool:
+        return bool(self.stratify or self.phases)
 
 
 class UnitColumns(NamedTuple):
@@ -98,6 +120,10 @@ class ResolvedExperiment:
     end: dt.datetime | None
     """Both with a zone."""
     rules: Rules
+    phase_starts: tuple[dt.datetime, ...]
+    zones: Mapping[str | None, str]
+    """Of the sources that name their own, by event table; under None, that of the units."""
+    complete_until: Mapping[str, dt.datetime | dt.timedelta | str]
 
     @property
     def values(self) -> list[UnitValue]:

@@ -47,6 +47,8 @@ class Settings(Statistics):
     """The planned split. It switches on the sample-ratio check; other arms are left out, and counted."""
     horizon: int | None = Field(None, ge=1, le=10**15)
     """The planned size, in units of control and one arm. It needs `arms`. Choose it before looking."""
+    stratify: Literal["bucket"] | None = None
+    """Compare only units that were exposed in the same bucket, for a split that changes without a plan."""
     max_rows: int = Field(5_000_000, ge=1)
     """A result with more rows is refused."""
     max_arms: int = Field(1_000, ge=2)
@@ -58,8 +60,11 @@ class Settings(Statistics):
     def _control_is_planned(self) -> Self:
         if self.arms and self.control not in self.arms:
             refuse(f"{quoted(self.control)} is not in arms; {suggestion(self.control, self.arms)}", "control")
-        if self.horizon and not self.arms:
+        has_phases = bool(getattr(self, "phases", None))
+        if self.horizon and not self.arms and not has_phases:
             refuse("needs the planned split; give it with arms (--share)", "horizon")
+        if (self.stratify or has_phases) and self.method == "ipw":
+            refuse("phases and stratify need method: centered", "method")
         return self
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, WithJsonSchema, model_validator
 
 from seqsql.spec.base import Record, refuse
-from seqsql.spec.values import Name
+from seqsql.spec.values import Completeness, Name, Zone
 
 
 class FileOptions(Record):
@@ -37,6 +37,8 @@ class Source(FileOptions):
     """New columns, as SQL expressions. Each may use those before it."""
     partition: Name | None = None
     """A column to prune on besides the time: a date, a time, or yyyymmdd as text or a number."""
+    timezone: Zone | None = None
+    """The zone of this source's times that have none; by default the spec's."""
     columns: dict[Name, str] | None = None
     """Column names and types, which let `compile` and `dbt` work without a connection."""
 
@@ -44,8 +46,9 @@ class Source(FileOptions):
     def _one_origin(self) -> Self:
         if sum(origin is not None for origin in (self.table, self.file, self.sql)) != 1:
             refuse("needs exactly one of table, file and sql")
-        if self.partition and not getattr(self, "time", None):
-            refuse("needs a time column beside it", "partition")
+        for key in ("partition", "timezone"):
+            if getattr(self, key) and not getattr(self, "time", None):
+                refuse("needs a time column beside it", key)
         return self
 
 
@@ -69,6 +72,8 @@ class Events(Source):
     """The column that identifies the unit."""
     time: Name
     """The column of the event's time."""
+    complete_until: Completeness | None = None
+    """How far the table is loaded: a time, a lag such as 2d, or last_event. No window closes later."""
 
 
 def origin(data: Any, connection: Any) -> dict[str, Any]:

@@ -123,8 +123,29 @@ def _amount(value: Any) -> Amount:
     return Amount(size / 100 if relative else size, relative)
 
 
-def _split(value: Any) -> dict[str, float]:
-    if not isinstance(value, Mapping) or len(value) < 2:
+LAST_EVENT = "last_event"
+
+
+def _completeness(value: Any) -> dt.datetime | dt.timedelta | str:
+    text = str(value).strip().lower()
+    if text == LAST_EVENT:
+        return LAST_EVENT
+    if isinstance(value, dt.timedelta) or re.fullmatch(r"[\d.]+ *[a-z]+", text):
+        return duration(value)
+    if not re.match(r"\d{4}", text):
+        refuse(f"should be a time, a lag such as 2d, or {LAST_EVENT}, not {quoted(value)}")
+    return _time(value)
+
+
+def _phase_split(value: Any) -> dict[str, float]:
+    """In a phase an arm may be switched off, and one arm may have all units."""
+    if isinstance(value, Mapping):
+        value = {key: share for key, share in value.items() if _number(str(share).removesuffix("%")) != 0}
+    return _split(value, fewest=1)
+
+
+def _split(value: Any, fewest: int = 2) -> dict[str, float]:
+    if not isinstance(value, Mapping) or len(value) < fewest:
         refuse("should give two or more arms their planned shares, like {control: 0.5, green: 0.5}")
     shares: dict[str, float] = {}
     for key, written in value.items():
@@ -168,6 +189,14 @@ CapValue = Annotated[Cap, PlainValidator(_cap), _schema("number", "array", items
 AmountValue = Annotated[Amount, PlainValidator(_amount), _schema("number", "string", examples=[0.01, "2%"])]
 Split = Annotated[
     dict[str, float],
-    PlainValidator(_split),
+    PlainValidator(lambda value: _split(value)),
     _schema("object", additionalProperties={"type": ["number", "string"]}, minProperties=2),
+]
+PhaseSplit = Annotated[
+    dict[str, float],
+    PlainValidator(_phase_split),
+    _schema("object", additionalProperties={"type": ["number", "string"]}, minProperties=1),
+]
+Completeness = Annotated[
+    Any, PlainValidator(_completeness), _schema("string", examples=["2026-02-01", "2d", LAST_EVENT])
 ]

@@ -21,6 +21,21 @@ class Bounds(NamedTuple):
     """Whether an arm's mean is not yet known to a quarter of its size."""
 
 
+class Errors(NamedTuple):
+    """Given for strata, where they do not follow from the arms' sizes and variances."""
+
+    n: Column
+    """The size at which the boundary is taken."""
+    w0: Column
+    w1: Column
+    x0: Column
+    x1: Column
+    """As in `_squared_errors`."""
+
+    def variance(self, xp: Ops) -> Column:
+        return self.n * at_least(xp, self.w0 + self.w1, self.x0 + self.x1)
+
+
 def compare(
     xp: Ops,
     control: Estimate,
@@ -31,6 +46,7 @@ def compare(
     rho2: Column,
     min_units: int,
     horizon: Horizon | None = None,
+    strata: Errors | None = None,
 ) -> Bounds:
     """Bounds that miss with chance `level`, over all looks together. `min_units` is at least 2."""
     enough = (control.n >= min_units) & (arm.n >= min_units)
@@ -39,17 +55,21 @@ def compare(
         "effects",
         n0=xp.where(enough, control.n),
         n1=xp.where(enough, arm.n),
-        n_both=xp.where(enough, control.n + arm.n),
+        n_both=xp.where(enough, strata.n if strata else control.n + arm.n),
         effect=arm.mean - control.mean,
     )
     control, arm = control._replace(n=n0), arm._replace(n=n1)
+    if strata:
+        variance = strata._replace(n=n).variance(xp)
+        squared = {name: xp.where(enough, error) for name, error in strata._asdict().items() if name != "n"}
+    else:
+        variance = (_ipw_variance if method == "ipw" else centered_variance)(xp, control, arm)
+        squared = _squared_errors(control, arm)
     variance, boundary, *errors = xp.step(
         "variances",
-        effect_variance=_ipw_variance(xp, control, arm)
-        if method == "ipw"
-        else centered_variance(xp, control, arm),
+        effect_variance=variance,
         beta=horizon.beta(xp, n, beta(xp, n, level, rho2)) if horizon else beta(xp, n, level, rho2),
-        **_squared_errors(control, arm),
+        **squared,
     )
     variance = xp.where(variance > 0, variance)
     distance2 = effect * effect / variance

@@ -36,3 +36,25 @@ def residual_variance(xp: Ops, of_y: Column, of_x: Column, covariance: Column, s
     gross = of_y + slope * slope * of_x
     net = gross - 2 * slope * covariance
     return xp.where(net <= CANCELLED * gross, 0.0, net)
+
+
+class Line(NamedTuple):
+    """A unit's linearized value is scale * (y - slope * (x - anchor)); a missing x counts as the anchor."""
+
+    slope: Column
+    anchor: Column
+    scale: Column = 1.0
+    shared: Column = 0.0
+    """As in `Estimate`."""
+    is_withheld: Column = 0.0
+    """1 where its variance cannot be trusted."""
+
+
+def filled(xp: Ops, y: Estimate, x: Companion, anchor: Column) -> tuple[Column, Column, Column]:
+    """The mean, the variance and the covariance with y of x - anchor, which is 0 where x is missing."""
+    share, gap, known = xp.divide(x.n, y.n), x.mean - anchor, x.n > 0
+    return (
+        xp.where(known, share * gap, 0.0),
+        xp.where(known, share * (x.variance + (1 - share) * gap * gap), 0.0),
+        xp.where(known, share * (x.covariance + gap * (x.paired_mean - y.mean)), 0.0),
+    )

@@ -35,7 +35,11 @@ def fingerprint(experiment: Experiment, *, of_counts: Collection[str] | None = N
         "sources": [
             stated(
                 dict(source)
-                | {"columns": None, "file": source.file and expanded_path(source.file, experiment._folder)}
+                | {
+                    "columns": None,
+                    "complete_until": None,
+                    "file": source.file and expanded_path(source.file, experiment._folder),
+                }
             )
             for source in experiment.sources
         ],
@@ -49,6 +53,10 @@ def fingerprint(experiment: Experiment, *, of_counts: Collection[str] | None = N
             for key in ("control", "segments", "bucket", "timezone", "start", "end")
         },
     }
+    phases = [(phase.start, sorted(phase.arms)) for phase in experiment.phases]
+    content |= stated(
+        {"phases": phases or None, "stratify": experiment.stratify if of_counts is None else None}
+    )
     if of_counts is not None:
         content |= {"segments": None, "metrics": [content["metrics"][name] for name in of_counts]}
     return hashlib.sha256(json.dumps(content, sort_keys=True, default=plain).encode()).hexdigest()[:32]

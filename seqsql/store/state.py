@@ -13,6 +13,8 @@ import pyarrow.compute as pc
 
 from seqsql.engines.base import Engine
 from seqsql.engines.table_name import TableName
+from seqsql.moments import ACTIVITY
+from seqsql.query.completeness import all_loaded_until
 from seqsql.query.fetch import Fetched
 from seqsql.query.times import Timeline
 from seqsql.spec.experiment import Experiment
@@ -47,7 +49,7 @@ class State:
         )
         self.table = StateTable(engine, results, spec.name)
         # An `as_of` in the future has not seen the data that is still to come.
-        self._now = min(filter(None, (timeline.as_of, timeline.now)))
+        self._now = all_loaded_until(timeline)
         self._warnings: list[str] = []
         self._counted_by = {
             name: fingerprint(spec, of_counts=[name] if name else []) for name in (None, *spec.metrics)
@@ -115,7 +117,8 @@ class State:
         # Old tallies are stored as they were, so that a late exposure is reported until a full refresh.
         tallies = tallies.filter(_IS_REPORTED)
         to_store = self._joined(tallies, _IS_REPORTED, self._is_old)
-        tallies = tallies if self._experiment.units.id else to_store
+        from_store = TALLY.isin(ACTIVITY) if self._experiment.units.id else TALLY.is_valid()
+        tallies = pa.concat_tables([tallies.filter(~from_store), to_store.filter(from_store)])
         tallies = _like(tallies.append_column("subject", tallies["metric"]), fresh.tallies)
         reported = Fetched(_like(moments, fresh.moments), tallies, (*self._warnings, *fresh.warnings))
         return reported, pa.concat_tables([*marks, moments, to_store])

@@ -13,7 +13,8 @@ from seqsql.store.destination import Destination
 from seqsql.store.results import SERIES, Claims
 from seqsql.text import quoted
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_SINCE_FORMAT_2 = ("stratum", "bin", "latest")
 
 WROTE = "wrote"
 """The tally that names a series whose result rows are the owner's."""
@@ -33,6 +34,7 @@ SCHEMA = pa.schema(
         "bucket": pa.timestamp("us"),
         "arm": pa.string(),
         **dict.fromkeys(value_columns(paired=True, growing=True), pa.float64()),
+        **dict.fromkeys(_SINCE_FORMAT_2, pa.float64()),
     }
 )
 
@@ -57,16 +59,17 @@ def tallied(table: pa.Table, tally: str, as_of: dt.datetime) -> pa.Table:
 class StateTable(Destination):
     def __init__(self, engine: Engine, results: TableName, owner: str) -> None:
         name = results._replace(name=results.name + ("_STATE" if results.name.isupper() else "_state"))
-        super().__init__(engine, name, SCHEMA.names, "the state of incremental seqsql runs")
+        super().__init__(engine, name, SCHEMA.names, "the state of incremental seqsql runs", _SINCE_FORMAT_2)
         self._owner = owner
 
     def load(self) -> tuple[pa.Table, list[str]]:
         """The owner's rows, and the fingerprint of each run that stored some."""
         if (table := self.existing) is None:
             return ROWS.empty_table(), []
-        rows = (
-            self.engine.fetch(table.filter(table.experiment == self._owner)).select(SCHEMA.names).cast(SCHEMA)
-        )
+        rows = self.engine.fetch(table.filter(table.experiment == self._owner))
+        for name in self._to_add:
+            rows = rows.append_column(name, pa.nulls(len(rows)))
+        rows = rows.select(SCHEMA.names).cast(SCHEMA)
         if (pc.max(rows["format_version"]).as_py() or 0) > FORMAT_VERSION:
             raise InputError(
                 f"table {quoted(self.name)} was written by a newer seqsql; upgrade, or use --full-refresh"

@@ -1,6 +1,8 @@
+from collections.abc import Sequence
+
 from seqsql.metrics.estimators.mean import Estimator, OverArms
-from seqsql.stats.estimates import Companion, Estimate, residual_variance
-from seqsql.stats.ops import Ops
+from seqsql.stats.estimates import Companion, Estimate, Line, filled, residual_variance
+from seqsql.stats.ops import Column, Ops
 
 
 class Cuped(Estimator):
@@ -16,13 +18,9 @@ class Cuped(Estimator):
             all_units=over_arms(y.n),
             x_overall=xp.divide(over_arms(x.n * x.mean), over_arms(x.n)),
         )
-        # Moments of x - overall across all of the arm's units, with 0 where x is missing.
-        share, gap, known = xp.divide(x.n, y.n), x.mean - overall, x.n > 0
+        names = ("x_offset", "x_filled_variance", "x_filled_covariance")
         offset, variance, covariance = xp.step(
-            "covariate_filled",
-            x_offset=xp.where(known, share * gap, 0.0),
-            x_filled_variance=xp.where(known, share * (x.variance + (1 - share) * gap * gap), 0.0),
-            x_filled_covariance=xp.where(known, share * (x.covariance + gap * (x.paired_mean - y.mean)), 0.0),
+            "covariate_filled", **dict(zip(names, filled(xp, y, x, overall), strict=True))
         )
         observed, spread, joint = xp.step(
             "covariate_pooled",
@@ -31,10 +29,36 @@ class Cuped(Estimator):
             x_joint=over_arms(y.n * covariance),
         )
         (slope,) = xp.step("cuped_slope", slope=xp.where(observed > 0, xp.divide(joint, spread), 0.0))
-        # With r = y - slope * x, the estimate is mean(r) + slope * overall. Every arm shares the second term,
-        # which has a variance of its own and a covariance with mean(r).
-        shared = slope * xp.divide(
-            slope * xp.divide(spread, total) + 2 * (covariance - slope * variance), total
-        )
         residual = residual_variance(xp, y.variance, variance, covariance, slope)
-        return Estimate(y.n, y.mean - slope * offset, residual, shared)
+        return Estimate(
+            y.n, y.mean - slope * offset, residual, _shared(xp, slope, spread, total, variance, covariance)
+        )
+
+    def lines(self, xp: Ops, sides: Sequence[tuple[Estimate, Companion]], min_units: int) -> list[Line]:
+        """The same, fitted to these two arms."""
+        (y0, x0), (y1, x1) = sides
+
+        def over_known(v0: Column, v1: Column) -> Column:
+            return xp.where(x0.n > 0, x0.n * v0, 0.0) + xp.where(x1.n > 0, x1.n * v1, 0.0)
+
+        (anchor,) = xp.step("anchors", anchor=xp.divide(over_known(x0.mean, x1.mean), x0.n + x1.n))
+        (_, v0, c0), (_, v1, c1) = (filled(xp, y, x, anchor) for y, x in sides)
+        v0, c0, v1, c1 = xp.step("anchored", filled_v0=v0, filled_c0=c0, filled_v1=v1, filled_c1=c1)
+        spread, varies = y0.n * v0 + y1.n * v1, over_known(x0.variance, x1.variance) > 0
+        (slope,) = xp.step(
+            "pair_slopes", pair_slope=xp.where(varies, xp.divide(y0.n * c0 + y1.n * c1, spread), 0.0)
+        )
+        return [
+            Line(slope, anchor, 1.0, _shared(xp, slope, spread, y0.n + y1.n, variance, covariance))
+            for variance, covariance in ((v0, c0), (v1, c1))
+        ]
+
+
+def _shared(
+    xp: Ops, slope: Column, spread: Column, total: Column, variance: Column, covariance: Column
+) -> Column:
+    """With r = y - slope * x, the estimate is mean(r) + slope * the mean of x in all arms.
+
+    Every arm shares the second term, which has a variance of its own and a covariance with mean(r).
+    """
+    return slope * xp.divide(slope * xp.divide(spread, total) + 2 * (covariance - slope * variance), total)

@@ -1,8 +1,8 @@
 """The plain mean of a unit's value y, which the other estimators extend with a second value, x."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from seqsql.stats.estimates import Companion, Estimate
+from seqsql.stats.estimates import Companion, Estimate, Line
 from seqsql.stats.ops import Column, Ops
 
 OverArms = Callable[[Column], Column]
@@ -22,3 +22,7 @@ class Estimator:
 
     def estimate(self, xp: Ops, y: Estimate, x: Companion, over_arms: OverArms, min_units: int) -> Estimate:
         return y
+
+    def lines(self, xp: Ops, sides: Sequence[tuple[Estimate, Companion]], min_units: int) -> list[Line]:
+        """For strata: how to linearize the values of control and of one arm, given their weighted moments."""
+        return [Line(0.0, 0.0) for _ in sides]

@@ -28,7 +28,7 @@ def _chart(arms: dict[str, dict[Any, int]], outcome: Outcome) -> dict[str, Any]:
     buckets = sorted({bucket for sizes in arms.values() for bucket in sizes})
     counts = {arm: [sizes.get(bucket, 0) for bucket in buckets] for arm, sizes in arms.items()}
     total = sum(series[-1] for series in counts.values())
-    planned = outcome.rules.arms
+    planned = None if outcome.rules.phases else outcome.rules.arms
     return {
         "exposed": outcome.units is not None,
         "axis": None if buckets == [None] else time_axis(buckets),

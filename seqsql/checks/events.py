@@ -1,0 +1,49 @@
+"""Warnings about what the times of an event table show."""
+
+import datetime as dt
+from collections.abc import Mapping
+
+import numpy as np
+
+from seqsql.query.fetch import Fetched
+from seqsql.query.silence import by_hour
+from seqsql.spec.resolved import ResolvedExperiment
+from seqsql.text import inert, quoted
+
+_DAY_SECONDS = 86_400
+
+
+def event_warnings(
+    found: Fetched, experiment: ResolvedExperiment, ends: Mapping[str, dt.datetime]
+) -> list[str]:
+    """`ends` has the last hour of each table that ends early."""
+    warnings = []
+    for name, hour in ends.items():
+        said = f"The events in {quoted(name)} stop on {hour:%Y-%m-%d} around {hour:%H:%M}"
+        if isinstance(experiment.complete_until.get(name), dt.datetime):
+            warnings.append(
+                f"{said}, well before its complete_until. Later windows are counted as having none."
+            )
+        else:
+            warnings.append(
+                f"{said}, well before the windows close. Set events.{inert(name)}.complete_until to "
+                f"last_event; or, if there really were no more, to the time of the export."
+            )
+    for name in experiment.event_tables:
+        if _is_daily(found, name) and np.any(found.moments["latest"].to_numpy() % _DAY_SECONDS > 0):
+            warnings.append(
+                f"All events in {quoted(name)} are at one hour of the day, as in a table of daily totals. "
+                f"Those stamped before a unit's exposure on that day are not counted, so an effect on that "
+                f"day is missed."
+            )
+    return warnings
+
+
+def _is_daily(found: Fetched, events: str) -> bool:
+    """Midnight in another zone is two different hours when the clocks change."""
+    hours, counts = by_hour(found.tallies, events)
+    of_day = np.unique(hours % 24)
+    is_one_hour = len(of_day) == 1 or (
+        len(of_day) == 2 and np.ptp(of_day) in (1, 23) and np.diff(hours).min() >= 23
+    )
+    return bool(is_one_hour and len(hours) > 1 and counts.sum() >= 20)

@@ -1,0 +1,75 @@
+"""What each event table holds hour by hour. The GROUP BY that totals each unit's events counts it too."""
+
+import datetime as dt
+
+import ibis
+import ibis.expr.types as ir
+
+from seqsql.nodes import as_float, step, when
+from seqsql.query.events import KINDS, StackedEvents
+from seqsql.query.times import Timeline
+from seqsql.query.units import is_counted
+
+_YEAR_1900 = dt.datetime(1900, 1, 1)
+
+
+def with_first_experiment(units: ir.Table) -> ir.Table:
+    """An event meets its unit in each experiment, and must be counted in only one of them."""
+    if "experiment" not in units.columns:
+        return units
+    first = when(is_counted(units.status), units.experiment.fill_null("")).min().over(group_by="id")
+    return step("marked_units", units.mutate(is_first=units.experiment.fill_null("") == first))
+
+
+def keys(rows: ir.Table) -> list[str]:
+    return [name for name in ("event_table", "event_hour", "event_kind", "has_unit") if name in rows.columns]
+
+
+def totals(rows: ir.Table, inside: ir.Column | None, delay: ir.Column | None) -> dict[str, ir.Scalar]:
+    """`inside` says if an event is in its table's longest window; `delay` is in seconds since exposure."""
+    once = [rows.entering] if "entering" in rows.columns else []
+    first = [rows.is_first | rows.id.isnull() | (rows.status == 0)] if "is_first" in rows.columns else []
+    counted = [*once, *first]
+    found = {"events": when(ibis.and_(*counted), 1).count() if counted else rows.count()}
+    if inside is not None and delay is not None:
+        inside = ibis.and_(inside, *once)
+        found |= {"in_windows": when(inside, 1).count(), "delays": when(inside, delay * delay).sum()}
+    return found
+
+
+def separated(groups: ir.Table, events: StackedEvents, timeline: Timeline) -> ir.Table:
+    """The units' rows, and rows without a status that hold an `hour` and tally_<table's number>_<what>."""
+    of_events, tables = groups.in_second == 1, timeline.experiment.event_tables
+    hour, zone = groups.event_hour, timeline.experiment.timezone
+    instants = [i for i, name in enumerate(tables, 1) if events.times[name] == "event_instant"]
+    if instants and zone != "UTC":
+        local = timeline.local(timeline.dialect.instant(hour, "UTC"))
+        hour = ibis.ifelse(groups.event_table.isin(instants), local, hour)
+    is_dated = of_events & (
+        groups.event_hour >= timeline.dialect.timestamp(timeline.dialect.literal(_YEAR_1900))
+    )
+    counts = {"in_hour": "events", "in_windows": "in_windows", "delays": "delays"}
+    conditions = {}
+    if "event_kind" in groups.columns:
+        kind = {name: groups.event_kind == code for code, name in enumerate(KINDS)}
+        is_dated &= ~kind["no_id"]
+        conditions = {name: kind[name] & groups.has_unit for name in ("no_time", "future", "no_amount")}
+        conditions |= {"no_id": kind["no_id"], "matched": is_dated & groups.has_unit}
+        conditions["unmatched"] = is_dated & ~groups.has_unit
+
+    columns = {name: when(~of_events, groups[name]) for name in groups.columns if name.startswith("tally_")}
+    for i in range(1, len(tables) + 1):
+        own = of_events & (groups.event_table == i)
+        for what, name in counts.items():
+            if name in groups.columns:
+                columns[f"tally_{i}_{what}"] = when(own & is_dated, as_float(groups[name]))
+        columns |= {f"tally_{i}_{what}": when(own & met, groups.events) for what, met in conditions.items()}
+    columns |= {"status": when(~of_events, groups.status), "hour": when(is_dated, hour)}
+    dropped = {*keys(groups), *counts.values(), "in_second", *columns}
+    rows = groups.select(
+        *(name for name in groups.columns if name not in dropped),
+        **columns,
+        is_used=ibis.ifelse(of_events, groups.event_table, groups.status) > 0,
+    )
+    rows = step("units_and_hours", rows)
+    return rows.filter(rows.is_used).drop("is_used")

@@ -1,0 +1,53 @@
+"""Aggregated rows that hold all units so far, rather than each bucket's new ones."""
+
+import numpy as np
+import pyarrow as pa
+
+from seqsql.errors import InputError
+from seqsql.moments import KEYS
+from seqsql.text import counted
+
+
+def mode_warnings(changes: np.ndarray, cumulative: bool) -> list[str]:
+    """Cumulative rows read as per bucket count every unit many times, and give far too tight bounds.
+
+    `changes` are those of n from each bucket to the next. Totals stand still once a test has stopped.
+    """
+    falls, rises = int((changes < 0).sum()), int((changes > 0).sum())
+    if cumulative and falls:
+        return [f"n falls from one bucket to the next in {counted(falls, 'row')}. Are the rows cumulative?"]
+    if not cumulative and rises >= 4 and falls <= 0.02 * len(changes):
+        return [
+            "n rises from bucket to bucket, as totals so far do. The rows were read as each bucket's new "
+            "units; if they are totals, these results are wrong: use --cumulative."
+        ]
+    return []
+
+
+def per_bucket(moments: pa.Table, place: str, warnings: list[str]) -> pa.Table:
+    """The differences between totals. They describe the new units only if earlier units' values stay."""
+    if "x_n" in moments.column_names:
+        raise InputError("stratify needs the rows of ratio and CUPED metrics per bucket, not cumulative")
+    moments = moments.sort_by("bucket")
+    rows = moments.drop_columns("bucket").to_pandas()
+    keys = [rows[key] for key in KEYS if key != "bucket"]
+    n0, mean0, variance0 = (
+        rows[name].groupby(keys).shift(fill_value=0) for name in ("n", "mean", "variance")
+    )
+    n, moved = rows.n - n0, rows["mean"] - mean0
+    gap = moved * rows.n / n.where(n > 0)
+    squares = rows.n * rows.variance - n0 * variance0 - gap * gap * n0 * n / rows.n
+    has_changed = (n == 0) & (moved.abs() > 1e-3 * rows["mean"].abs())
+    if ((n < 0) | has_changed | (squares < -1e-3 * rows.n * rows.variance)).any():
+        raise InputError(
+            f"stratify needs each bucket's own units, and the totals in {place} also change for units that "
+            f"were there before; give a row for the units of each bucket of exposure, without --cumulative"
+        )
+    warnings.append(
+        "Each bucket's units were taken as the change in the totals. That is wrong if a unit's value can "
+        "change after its first bucket."
+    )
+    changed = {"n": n, "mean": mean0 + gap, "variance": squares.clip(lower=0) / n}
+    for name, values in changed.items():
+        moments = moments.set_column(moments.column_names.index(name), name, pa.array(values.to_numpy()))
+    return moments.filter((n > 0).to_numpy())
