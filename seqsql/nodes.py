@@ -28,8 +28,9 @@ class _Opaque:
 
     _made = itertools.count()
 
-    def __init__(self, table: ir.Table, sets: Sequence[Sequence[str]] = ()) -> None:
-        self.op, self.age, self.sets = table.op(), next(self._made), sets
+    def __init__(self, table: ir.Table, sets: Sequence[Sequence[str]] = (), also: Sequence[str] = ()) -> None:
+        self.op, self.age, self.sets, self.also = table.op(), next(self._made), sets, also
+        self.fields: Mapping[str, ops.Field] = {}
 
 
 class SeqsqlStep(ops.Relation):
@@ -38,10 +39,20 @@ class SeqsqlStep(ops.Relation):
     body: _Opaque
     values = FrozenOrderedDict()
 
+    @property
+    def fields(self) -> Mapping[str, ops.Field]:
+        """Ibis would make them anew at each of its many looks."""
+        if not self.body.fields:
+            self.body.fields = super().fields
+        return self.body.fields
 
-def step(name: str, table: ir.Table) -> ir.Table:
-    """Make `table` a named step. A query that has steps must be `assembled` before Ibis compiles it."""
-    return SeqsqlStep(STEP_PREFIX + name, table.schema(), _Opaque(table)).to_expr()
+
+def step(name: str, table: ir.Table, *also: str) -> ir.Table:
+    """Make `table` a named step, which may `also` do the work of others.
+
+    A query that has steps must be `assembled` before Ibis compiles it.
+    """
+    return SeqsqlStep(STEP_PREFIX + name, table.schema(), _Opaque(table, also=also)).to_expr()
 
 
 def grouped_in_sets(

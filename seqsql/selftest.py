@@ -38,6 +38,12 @@ _METRICS |= {
 }
 
 
+_PHASES = [
+    {"start": "2025-03-08", "arms": {"a": 2, "b": 1}},
+    {"start": "2025-03-09T12:00", "arms": {"a": 1, "b": 1}},
+]
+
+
 class Check(NamedTuple):
     keys: dict[str, Any]
     tolerance: float = 1e-8
@@ -49,6 +55,7 @@ CHECKS = {
     "time zones": Check(
         {"metrics": {"count": _METRICS["count"]}, "bucket": "hour", "timezone": "America/New_York"}
     ),
+    "phases and a planned size": Check({"metrics": _SCORE, "phases": _PHASES, "horizon": 20}),
     "weeks": Check({"metrics": _SCORE, "bucket": "week", "timezone": "Asia/Kolkata"}),
     # A spread of a billionth of the mean leaves seven digits.
     "large means": Check({"metrics": {"large": {"column": "large"}}, "bucket": "month"}, 1e-4),

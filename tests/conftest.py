@@ -1,3 +1,4 @@
+import gc
 import ipaddress
 import os
 import socket
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import hypothesis
 import pytest
 
-from seqsql.cli.main import main
+from seqsql.cli.main import YOUNG_OBJECTS, main
 
 # Cloud clients probe metadata addresses or send telemetry unless told not to.
 os.environ.update(
@@ -29,6 +30,11 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()
+    gc.set_threshold(YOUNG_OBJECTS)
 
 
 @pytest.fixture(autouse=True)

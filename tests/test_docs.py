@@ -18,7 +18,7 @@ import seqsql
 from seqsql import demo
 from seqsql.result_columns import DESCRIPTIONS
 from seqsql.spec.metrics import Metric
-from seqsql.spec.sources import Units
+from seqsql.spec.sources import Events, Units
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -80,7 +80,12 @@ def test_every_key_column_count_and_name_is_documented(examples):
         examples / "users.csv", arm="variant", control="control", metrics="revenue"
     ).counts
     for page, names in {
-        "spec.md": [*seqsql.Experiment.model_fields, *Units.model_fields, *Metric.model_fields],
+        "spec.md": [
+            *seqsql.Experiment.model_fields,
+            *Units.model_fields,
+            *Events.model_fields,
+            *Metric.model_fields,
+        ],
         "results.md": [*DESCRIPTIONS, *counts],
         "python.md": seqsql.__all__,
     }.items():

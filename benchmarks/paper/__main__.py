@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks.paper import asos, causes, peeking, single_arm, sizes, tuning, validity
+from benchmarks.paper import asos, causes, peeking, silences, single_arm, sizes, splits, tuning, validity
 from benchmarks.paper.study import Study
 from seqsql.errors import InputError
 
@@ -18,6 +18,8 @@ PARTS: dict[str, Callable[[Study], None]] = {
     "single-arm": single_arm.single_arm,
     "validity": validity.validity,
     "causes": causes.causes,
+    "splits": splits.splits,
+    "silences": silences.silences,
 }
 _NO_ASOS = (
     "LEFT OUT: the ASOS experiments (table 1 and run lengths). Give the dataset's CSV file with --asos PATH."

@@ -29,18 +29,26 @@ def checkpoints(path: Path) -> pd.DataFrame:
     return rows.assign(series=rows[_KEYS].agg("/".join, axis=1)).sort_values(["series", "time_since_start"])
 
 
+def _arms(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    return {arm: pd.DataFrame({new: rows[f"{old}_{arm}"] for old, new in _MOMENTS.items()}) for arm in "ct"}
+
+
+def finalized(rows: pd.DataFrame, method: str = "centered") -> pd.DataFrame:
+    moments = pd.concat(
+        arm.assign(arm=name, experiment=rows.series, bucket=rows.time_since_start)
+        for name, arm in _arms(rows).items()
+    )
+    return seqsql.finalize(moments, control="c", cumulative=True, method=method).to_pandas()
+
+
 def ever_significant(rows: pd.DataFrame) -> pd.DataFrame:
     """A row for each series, and a column for each rule."""
-    arms = {arm: pd.DataFrame({new: rows[f"{old}_{arm}"] for old, new in _MOMENTS.items()}) for arm in "ct"}
+    arms = _arms(rows)
     peeked = baselines.z_test(*(baselines.Estimate(*arm.to_numpy().T) for arm in arms.values())).stop
     by_series = pd.Series(peeked).groupby(rows.series.to_numpy())
     found = dict(zip(_Z_TESTS, (by_series.any(), by_series.last()), strict=True))
-    moments = pd.concat(
-        arm.assign(arm=name, experiment=rows.series, bucket=rows.time_since_start)
-        for name, arm in arms.items()
-    )
     for method in METHODS:
-        result = seqsql.finalize(moments, control="c", cumulative=True, method=method).to_pandas()
+        result = finalized(rows, method)
         found[method] = (result.verdict != "undecided").groupby(result.experiment).any()
     return pd.DataFrame(found)
 
@@ -48,6 +56,9 @@ def ever_significant(rows: pd.DataFrame) -> pd.DataFrame:
 def real_experiments(study: Study, rows: pd.DataFrame) -> None:
     found = ever_significant(rows)
     table(f"Of {len(found)} series", ["Rule", "Ever significant"], found.sum().items())
+    result = finalized(rows)
+    doubted = result.experiment[result.caution.fillna("early") != "early"].nunique()
+    print(f"\nSeries that ever have a data caution: {doubted}")
 
     def cell(chosen: pd.Series) -> str:
         return f"{chosen.mean():.0%} ({chosen.sum()})"

@@ -1,5 +1,6 @@
 """The program: its commands, and errors as exit codes."""
 
+import gc
 import sys
 from typing import Annotated
 
@@ -8,6 +9,9 @@ import typer
 import seqsql
 from seqsql.cli import analysis, export, planning
 from seqsql.errors import InputError, SeqsqlError
+
+YOUNG_OBJECTS = 50_000
+"""Between two garbage collections. At Python's 700, they take a third of the time of building a query."""
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in (analysis.demo, analysis.analyze, analysis.run, analysis.finalize):
@@ -58,6 +62,7 @@ def _program(
 def main(arguments: list[str] | None = None) -> None:
     if hasattr(sys.stdout, "reconfigure"):  # A label that the terminal cannot show must not end the run.
         sys.stdout.reconfigure(errors="backslashreplace")
+    gc.set_threshold(YOUNG_OBJECTS)
     try:
         app(arguments, prog_name="seqsql")
     except SeqsqlError as error:

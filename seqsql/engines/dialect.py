@@ -116,6 +116,8 @@ class Templated(Dialect):
     SECONDS = "DATE_PART('epoch', {0})"
     LATER_LOCAL = "({0} + {1} * INTERVAL '1 second')"
     LATER_INSTANT: str | None = None
+    FLOAT_SUFFIX = ""
+    """Marks a number as a float, where the engine should be spared converting it."""
     HASH: str
     """The first 32 bits of the MD5 of text, as a number."""
     SERIES = "GENERATE_SERIES(0, {0})"

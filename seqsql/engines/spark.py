@@ -27,6 +27,8 @@ if ibis.options.pyspark is None:  # Ibis's compiler reads these, which otherwise
 class SparkSql(Templated):
     HASH = "CAST(CONV(SUBSTR(MD5({0}), 1, 8), 16, 10) AS BIGINT)"
     TEXT = "TRIM(CAST({0} AS STRING))"
+    # Spark's analyzer stops after 100 passes, and takes one for each conversion within a conversion.
+    FLOAT_SUFFIX = "D"
     LOCAL_TYPE = "TIMESTAMP_NTZ"
     INSTANT_LITERAL = "CAST({0} AS TIMESTAMP)"
     NOW = "CURRENT_TIMESTAMP()"
@@ -34,7 +36,10 @@ class SparkSql(Templated):
     TO_LOCAL = (
         "CONVERT_TIMEZONE('UTC', {1}, TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS({0}) * INTERVAL 1 MICROSECOND)"
     )
-    TO_INSTANT = "TIMESTAMP_SECONDS(CAST(CONVERT_TIMEZONE({1}, 'UTC', {0}) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)))"
+    TO_INSTANT = (
+        "TIMESTAMP_SECONDS(CAST(CONVERT_TIMEZONE({1}, 'UTC', {0}) - TIMESTAMP_NTZ '1970-01-01' "
+        "AS DECIMAL(18, 6)))"
+    )
     SECONDS = "CAST(CAST({0} - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE)"
     LATER_LOCAL = "({0} + {1} * INTERVAL 1 SECOND)"
     LATER_INSTANT = "TIMESTAMP_MICROS(UNIX_MICROS({0}) + {1} * 1000000L)"

@@ -14,6 +14,8 @@ from seqsql.nodes import STEP_PREFIX, THEIRS, SeqsqlPick, SeqsqlStep, assembled
 _WIDTH = 110
 _BARE_COLUMNS = re.compile(r"""( *)(?:(?:["`][\w."`]+["`]|\d+)(?:, ?|$))+""")
 
+_OF_ONE_TYPE = (ops.Binary, ops.NullIf, ops.Coalesce, ops.IfElse, ops.SearchedCase, ops.SimpleCase)
+
 _REMARKS = {
     "layout": "Every pair of a topic (a metric, or last the count of units) and a segment (0 is everyone).",
     "rows": "The rows of the units table. Status 1 to 4 counts; a higher one is a reason to leave a row out.",
@@ -23,6 +25,11 @@ _REMARKS = {
     "windows": "The period in which each value's events count.",
     "steps": "Each event once for its unit's entry, and again if it changes a growing value later.",
     "running_totals": "A growing value changes only in the buckets in which the unit has events.",
+    "unit_totals": "Each unit's events, and in the same pass each table's events by the hour.",
+    "hours": "From here to marked_moments: whether an event table falls silent before windows close.",
+    "weights": "A stratum weighs n0 n1 / (n0 + n1) in both arms.",
+    "stratum_changes": "Sums over strata are kept up by adding the change in each row's own stratum.",
+    "phase_checks": "The sample-ratio check against each phase's plan.",
     "cells": "The one GROUP BY over units: by arm, bucket and all segment columns. m0 is the first metric.",
     "crossed": "A row for each cell, topic and segment.",
     "moments": "Count, mean and variance of the units that enter in each bucket.",
@@ -56,11 +63,13 @@ _CONSTANTS = {
 
 
 def readable(table: ir.Table, compiler: Any, dialect: Templated) -> str:
-    query = _sparing(compiler, dialect).to_sqlglot(assembled(table))
+    table = assembled(table)
+    query = _sparing(compiler, dialect).to_sqlglot(table)
     dialect.separate_steps(query)
+    also = {node.name: node.body.also for node in table.op().steps}
     for cte in query.ctes:
-        if remark := _REMARKS.get(cte.alias.removeprefix(STEP_PREFIX)):
-            cte.this.unnest().add_comments([f" {remark} "])
+        names = [cte.alias.removeprefix(STEP_PREFIX), *also.get(cte.alias, ())]
+        cte.this.unnest().add_comments([f" {_REMARKS[name]} " for name in names if name in _REMARKS])
     language = compiler.dialect()
     for text in query.find_all(sge.Var):  # Indenting the lines of a user's string would change it.
         if text.meta.get(THEIRS) and any("\n" in token.text for token in language.tokenize(text.name)):
@@ -79,6 +88,11 @@ def _sparing(compiler: Any, dialect: Templated) -> Any:
     class Sparing(type(compiler)):  # type: ignore[misc]
         for_last_select = compiler
         """There, ORDER BY could take a column without its table for an alias."""
+
+        def visit_node(self, op: Any, **arguments: Any) -> Any:
+            if dialect.FLOAT_SUFFIX and isinstance(op, _OF_ONE_TYPE):
+                arguments |= _as_floats(op, arguments, dialect.FLOAT_SUFFIX)
+            return super().visit_node(op, **arguments)
 
         def visit_Field(self, op: Any, *, rel: Any, name: str) -> sge.Column:
             column = super().visit_Field(op, rel=rel, name=name)
@@ -99,6 +113,22 @@ def _sparing(compiler: Any, dialect: Templated) -> Any:
             return window
 
     return Sparing()
+
+
+def _as_floats(op: Any, arguments: dict[str, Any], suffix: str) -> dict[str, Any]:
+    """The operands, with plain numbers that stand beside floats written as floats."""
+    operands = {key: getattr(op, key) for key in arguments if key not in ("base", "cases")}
+    values = [value for each in operands.values() for value in (each if isinstance(each, tuple) else [each])]
+    if not any(value.dtype.is_floating() for value in values):
+        return {}
+
+    def written(value: Any, sql: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(written, value, sql))
+        is_number = isinstance(value, ops.Literal) and value.dtype.is_numeric() and value.value is not None
+        return sge.Var(this=f"{value.value!r}{suffix}") if is_number else sql
+
+    return {key: written(value, arguments[key]) for key, value in operands.items()}
 
 
 def _with_lines_joined(sql: str) -> str:

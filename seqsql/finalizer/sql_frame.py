@@ -42,20 +42,37 @@ class SqlFrame(IbisOps):
     def table(self, columns: Mapping[str, ir.Value], order: Sequence[str]) -> ir.Table:
         needed = {*order, *(name for value in columns.values() for name in _names(value))}
         plan = []
-        for name, made, condition in reversed(self._steps):
+        for layer in reversed(self._layers()):
+            condition = layer[-1].condition
             needed.update(_names(condition))
-            made = {key: value for key, value in made.items() if key in needed}
-            if made or condition is not None:
+            used = [each for each in layer if needed & each.columns.keys() or each.condition is not None]
+            made = {key: value for each in used for key, value in each.columns.items() if key in needed}
+            if used:
                 passed = [key for key in self.columns if key in needed and key not in made]
-                plan.append((name, passed, made, condition))
+                plan.append(([each.name for each in used], passed, made, condition))
                 needed = {*passed, *(key for value in made.values() for key in _names(value))}
         table = self._grid
-        for name, passed, made, condition in reversed(plan):
+        for names, passed, made, condition in reversed(plan):
             table = table.select(*passed, **{key: _bound(value, table) for key, value in made.items()})
-            table = step(name, table)
+            table = step(names[0], table, *names[1:])
             table = table if condition is None else table.filter(_bound(condition, table))
         table = table.order_by(*order)
         return table.select(**{key: _bound(value, table) for key, value in columns.items()})
+
+    def _layers(self) -> list[list[_Step]]:
+        """Steps that do not need each other share a SELECT, since Spark limits the depth of a query."""
+        layers: list[list[_Step]] = []
+        ready, after_filter = dict[str, int](), 0
+        for each in self._steps:
+            inputs = (name for value in each.columns.values() for name in _names(value))
+            at = max([after_filter, *(ready.get(name, 0) for name in inputs)])
+            if each.condition is not None:
+                at = max(at, len(layers) - 1)
+                after_filter = at + 1
+            layers += [[]] * (at == len(layers))
+            layers[at].append(each)
+            ready |= dict.fromkeys(each.columns, at + 1)
+        return layers
 
     def step(self, name: str, /, **columns: Column) -> tuple[Column, ...]:
         return self._add(self._prefix + name, {self._prefix + k: v for k, v in columns.items()}, None)

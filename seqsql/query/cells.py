@@ -59,7 +59,7 @@ def cells(units: ir.Table, timeline: Timeline) -> Cells:
     columns = {name: grouped[name] for name in grouped.columns}
     if "hour" in keys:
         hour = columns.pop("hour")
-        columns["bin"], columns["bin_bucket"] = dialect.seconds(hour) / 3600, timeline.bucket(hour)
+        columns["bin"], columns["bin_bucket"] = (dialect.seconds(hour) / 3600).floor(), timeline.bucket(hour)
         columns["latest"] = dialect.seconds(timeline.local(grouped.latest))
     if not experiment.units.id:
         columns |= {name: label(grouped[name], dialect) for name in label_columns(grouped)}

@@ -115,10 +115,9 @@ def _unpivoted(
         if name == "n":
             values |= dict(enumerate([*counts.values(), table["size"]], len(metrics)))
         if values:
-            # Counts become floats, whose products cannot overflow or turn into decimals.
-            columns[name] = (
-                _by(topic, values).cast("float64") if name in COUNTS else _by(topic, values)
-            ).fill_null(0)
+            if name in COUNTS:  # As floats, whose products cannot overflow or turn into decimals.
+                values = {i: value.cast("float64") for i, value in values.items()}
+            columns[name] = _by(topic, values).fill_null(0)
         elif name in names:
             columns[name] = as_float(0)
     pairs = table.cross_join(layout)

@@ -108,7 +108,6 @@ def marked_in_sql(moments: ir.Table, topics: list[Topic], experiment: ResolvedEx
     for i in range(len(tables)):
         table = Activity(*(rows[f"{key}_{i}"] for key in Activity._fields))
         table = table._replace(
-            last=table.last.floor(),
             longest_gap=table.longest_gap.fill_null(0),
             delays=table.delays.fill_null(0),
         )

@@ -11,7 +11,6 @@ import ibis
 import ibis.expr.types as ir
 
 from seqsql.engines.dialect import Dialect
-from seqsql.nodes import as_float
 from seqsql.sources.partitions import Period
 from seqsql.spec.resolved import ResolvedExperiment, UnitValue
 from seqsql.spec.values import LAST_EVENT
@@ -108,9 +107,10 @@ class Timeline:
         """A number for the phase, or else the bucket, of an exposure."""
         if not (starts := self.experiment.phase_starts):
             bucket = self.bucket(time)
-            return self.dialect.seconds(self.dialect.timestamp(bucket) if bucket.type().is_date() else bucket)
+            start = self.dialect.timestamp(bucket) if bucket.type().is_date() else bucket
+            return self.dialect.seconds(start).cast("int64")
         earlier = [(self.before(time, start), i) for i, start in enumerate([*starts[1:], _END_OF_TIME])]
-        return as_float(ibis.cases(*earlier))
+        return ibis.cases(*earlier).cast("int64")
 
     def local(self, time: ir.Column) -> ir.Column:
         return self.dialect.local(time, self.experiment.timezone) if is_instant(time) else time

@@ -74,6 +74,8 @@ WITH `sq_rows` AS (
   SELECT
     `id` AS `event_id`,
     `time` AS `event_instant`,
+    1 AS `event_table`,
+    CASE WHEN `time` < CURRENT_TIMESTAMP() THEN DATETIME_TRUNC(DATETIME(`time`, 'UTC'), HOUR) END AS `event_hour`,
     CASE WHEN `time` < CURRENT_TIMESTAMP() THEN CAST(1 AS FLOAT64) END AS `amount_0`,
     CASE
       WHEN `time` < CURRENT_TIMESTAMP()
@@ -99,7 +101,8 @@ WITH `sq_rows` AS (
 ), `sq_attributed` AS (
   SELECT
     `t4`.`arm`, `t4`.`segment_0`, `t4`.`id`, `t4`.`time`, `t4`.`status`, `t4`.`size`, `t4`.`opens_0`,
-    `t4`.`closes_0`, `t2`.`event_id`, `t2`.`event_instant`, `t2`.`amount_0`, `t2`.`amount_1`
+    `t4`.`closes_0`, `t2`.`event_id`, `t2`.`event_instant`, `t2`.`event_table`, `t2`.`event_hour`,
+    `t2`.`amount_0`, `t2`.`amount_1`
   FROM (
     SELECT
       *
@@ -107,32 +110,96 @@ WITH `sq_rows` AS (
     WHERE
       `status` BETWEEN 1 AND 4
   ) AS `t4`
-  LEFT OUTER JOIN `sq_events` AS `t2`
+  FULL OUTER JOIN `sq_events` AS `t2`
     ON `t4`.`id` = `t2`.`event_id`
 ), `sq_unit_totals` AS (
+  /* Each unit's events, and in the same pass each table's events by the hour. */
   SELECT
-    `arm`, `segment_0`, `id`, `time`, `status`, `size`,
+    `arm`, `segment_0`, `id`, `time`, `status`, `size`, `event_table`, `event_hour`,
     SUM(CASE WHEN (`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`) THEN `amount_0` END) AS `value_0`,
-    SUM(CASE WHEN (`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`) THEN `amount_1` END) AS `value_1`
+    SUM(CASE WHEN (`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`) THEN `amount_1` END) AS `value_1`,
+    COUNT(*) AS `events`,
+    COUNT(
+      CASE
+        WHEN (`event_table` = 1)
+        AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN 1
+      END
+    ) AS `in_windows`,
+    SUM(
+      CASE
+        WHEN (`event_table` = 1)
+        AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN CASE
+          WHEN `event_table` = 1
+          THEN (UNIX_MICROS(TIMESTAMP(DATETIME(`event_instant`, 'UTC'), 'UTC')) / 1e6) - (UNIX_MICROS(TIMESTAMP(DATETIME(`opens_0`, 'UTC'), 'UTC')) / 1e6)
+        END * CASE
+          WHEN `event_table` = 1
+          THEN (UNIX_MICROS(TIMESTAMP(DATETIME(`event_instant`, 'UTC'), 'UTC')) / 1e6) - (UNIX_MICROS(TIMESTAMP(DATETIME(`opens_0`, 'UTC'), 'UTC')) / 1e6)
+        END
+      END
+    ) AS `delays`,
+    GROUPING(`arm`) AS `in_second`
   FROM `sq_attributed` AS `t0`
   GROUP BY
-    1, 2, 3, 4, 5, 6
+    GROUPING SETS ((`arm`, `segment_0`, `id`, `time`, `status`, `size`), (`event_table`, `event_hour`))
+), `sq_units_and_hours` AS (
+  SELECT
+    `arm`, `segment_0`, `id`, `time`, `size`, `value_0`, `value_1`,
+    CASE
+      WHEN (`in_second` = 1)
+      AND (`event_table` = 1)
+      AND ((`in_second` = 1) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS DATETIME)))
+      THEN CAST(`events` AS FLOAT64)
+    END AS `tally_1_in_hour`,
+    CASE
+      WHEN (`in_second` = 1)
+      AND (`event_table` = 1)
+      AND ((`in_second` = 1) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS DATETIME)))
+      THEN CAST(`in_windows` AS FLOAT64)
+    END AS `tally_1_in_windows`,
+    CASE
+      WHEN (`in_second` = 1)
+      AND (`event_table` = 1)
+      AND ((`in_second` = 1) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS DATETIME)))
+      THEN CAST(`delays` AS FLOAT64)
+    END AS `tally_1_delays`,
+    CASE WHEN NOT (`in_second` = 1) THEN `status` END AS `status`,
+    CASE
+      WHEN (`in_second` = 1) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS DATETIME)) THEN `event_hour`
+    END AS `hour`,
+    IF(`in_second` = 1, `event_table`, `status`) > 0 AS `is_used`
+  FROM `sq_unit_totals` AS `t0`
 ), `sq_unit_values` AS (
   SELECT
-    `arm`, `segment_0`, `id`, `time`, `status`, `size`,
+    `arm`, `segment_0`, `id`, `time`, `size`,
     CAST(CAST(COALESCE(`value_0`, 0.0) > 0 AS INT64) AS FLOAT64) AS `value_0`,
-    CASE WHEN COALESCE(`value_1`, 0.0) > 500.0 THEN 500.0 ELSE COALESCE(`value_1`, 0.0) END AS `value_1`
-  FROM `sq_unit_totals` AS `t0`
+    CASE WHEN COALESCE(`value_1`, 0.0) > 500.0 THEN 500.0 ELSE COALESCE(`value_1`, 0.0) END AS `value_1`,
+    `tally_1_in_hour`, `tally_1_in_windows`, `tally_1_delays`, `status`, `hour`
+  FROM (
+    SELECT
+      `t1`.*
+      EXCEPT (`is_used`)
+    FROM (
+      SELECT
+        *
+      FROM `sq_units_and_hours` AS `t0`
+      WHERE
+        `is_used`
+    ) AS `t1`
+  ) AS `t2`
 ), `sq_cells` AS (
   /* The one GROUP BY over units: by arm, bucket and all segment columns. m0 is the first metric. */
   SELECT
-    `status`, `arm`, `segment_0`,
+    `status`, `hour`, `arm`, `segment_0`,
     DATE(DATETIME(`time`, 'UTC')) AS `bucket_0`,
     CASE
       WHEN TIMESTAMP_ADD(`time`, INTERVAL 604800 SECOND) < CURRENT_TIMESTAMP()
       THEN DATE(DATETIME(TIMESTAMP_ADD(`time`, INTERVAL 604800 SECOND), 'UTC'))
     END AS `bucket_1`,
     SUM(`size`) AS `size`,
+    SUM(`tally_1_in_hour`) AS `tally_1_in_hour`,
+    SUM(`tally_1_in_windows`) AS `tally_1_in_windows`,
+    SUM(`tally_1_delays`) AS `tally_1_delays`,
+    MAX(`time`) AS `latest`,
     COUNT(`value_0`) AS `m0_n`,
     ieee_divide(
       (SUM(`value_0` * 134217729 - (`value_0` * 134217729 - `value_0`)) + SUM(`value_0` - (`value_0` * 134217729 - (`value_0` * 134217729 - `value_0`)))),
@@ -147,7 +214,7 @@ WITH `sq_rows` AS (
     CASE WHEN MIN(`value_1`) = MAX(`value_1`) THEN 0 ELSE VAR_POP(`value_1`) END AS `m1_variance`
   FROM `sq_unit_values` AS `t0`
   GROUP BY
-    1, 2, 3, 4, 5
+    1, 2, 3, 4, 5, 6
 ), `sq_labelled_cells` AS (
   SELECT
     IF(
@@ -157,7 +224,11 @@ WITH `sq_rows` AS (
     ) AS `status`,
     `arm`,
     COALESCE(`segment_0`, '(missing)') AS `segment_0`,
-    `bucket_0`, `bucket_1`, `size`, `m0_n`, `m0_mean`, `m0_variance`, `m1_n`, `m1_mean`, `m1_variance`
+    `bucket_0`, `bucket_1`, `size`, `tally_1_in_hour`, `tally_1_in_windows`, `tally_1_delays`,
+    (UNIX_MICROS(TIMESTAMP(DATETIME(`latest`, 'UTC'), 'UTC')) / 1e6) AS `latest`,
+    `m0_n`, `m0_mean`, `m0_variance`, `m1_n`, `m1_mean`, `m1_variance`,
+    CAST(FLOOR(ieee_divide((UNIX_MICROS(TIMESTAMP(`hour`, 'UTC')) / 1e6), 3600)) AS INT64) AS `bin`,
+    DATE(`hour`) AS `bin_bucket`
   FROM `sq_cells` AS `t0`
 ), `sq_layout` AS (
   /* Every pair of a topic (a metric, or last the count of units) and a segment (0 is everyone). */
@@ -168,7 +239,7 @@ WITH `sq_rows` AS (
       `t2`.`topic`, `t3`.`segment`
     FROM (
       SELECT
-        0 AS `topic` UNION ALL SELECT 1 UNION ALL SELECT 2
+        0 AS `topic` UNION ALL SELECT 1 UNION ALL SELECT 2 UNION ALL SELECT 3 UNION ALL SELECT 4 UNION ALL SELECT 5
     ) AS `t2`
     CROSS JOIN (
       SELECT
@@ -181,13 +252,28 @@ WITH `sq_rows` AS (
   /* A row for each cell, topic and segment. */
   SELECT
     `t2`.`status` BETWEEN 1 AND 4 AS `counted`,
-    `t3`.`topic` + CASE `t3`.`topic` WHEN 2 THEN `t2`.`status` ELSE 0 END AS `topic`,
+    `t3`.`topic` + CASE `t3`.`topic` WHEN 5 THEN `t2`.`status` ELSE 0 END AS `topic`,
     `t3`.`segment`,
     CASE `t3`.`segment` WHEN 1 THEN `t2`.`segment_0` ELSE '(all)' END AS `segment_value`,
-    CASE `t3`.`topic` WHEN 0 THEN `t2`.`bucket_1` WHEN 1 THEN `t2`.`bucket_1` ELSE `t2`.`bucket_0` END AS `bucket`,
-    `t2`.`arm`,
+    CASE `t3`.`topic`
+      WHEN 0 THEN `t2`.`bucket_1`
+      WHEN 1 THEN `t2`.`bucket_1`
+      WHEN 2 THEN `t2`.`bin_bucket`
+      WHEN 3 THEN `t2`.`bin_bucket`
+      WHEN 4 THEN `t2`.`bin_bucket`
+      ELSE `t2`.`bucket_0`
+    END AS `bucket`,
+    CASE WHEN `t3`.`topic` IN (2, 3, 4) THEN `t2`.`bin` END AS `bin`,
+    `t2`.`latest`, `t2`.`arm`,
     COALESCE(
-      CAST(CASE `t3`.`topic` WHEN 0 THEN `t2`.`m0_n` WHEN 1 THEN `t2`.`m1_n` WHEN 2 THEN `t2`.`size` END AS FLOAT64),
+      CASE `t3`.`topic`
+        WHEN 0 THEN CAST(`t2`.`m0_n` AS FLOAT64)
+        WHEN 1 THEN CAST(`t2`.`m1_n` AS FLOAT64)
+        WHEN 2 THEN `t2`.`tally_1_in_hour`
+        WHEN 3 THEN `t2`.`tally_1_in_windows`
+        WHEN 4 THEN `t2`.`tally_1_delays`
+        WHEN 5 THEN CAST(`t2`.`size` AS FLOAT64)
+      END,
       0
     ) AS `n`,
     COALESCE(CASE `t3`.`topic` WHEN 0 THEN `t2`.`m0_mean` WHEN 1 THEN `t2`.`m1_mean` END, 0) AS `mean`,
@@ -196,25 +282,25 @@ WITH `sq_rows` AS (
   CROSS JOIN `sq_layout` AS `t3`
 ), `sq_centred` AS (
   SELECT
-    `topic`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`,
+    `topic`, `segment`, `segment_value`, `bucket`, `bin`, `latest`, `arm`, `n`, `mean`, `variance`,
     COALESCE(
       ieee_divide(
-        SUM(`n` * `mean`) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket`, `arm`),
-        NULLIF(SUM(`n`) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket`, `arm`), 0)
+        SUM(`n` * `mean`) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket`, `bin`, `arm`),
+        NULLIF(SUM(`n`) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket`, `bin`, `arm`), 0)
       ),
       0.0
     ) AS `mean_centre`
   FROM (
     SELECT
-      `topic`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`
+      `topic`, `segment`, `segment_value`, `bucket`, `bin`, `latest`, `arm`, `n`, `mean`, `variance`
     FROM `sq_crossed` AS `t0`
     WHERE
-      `counted` AND `bucket` IS NOT NULL AND `n` > 0
+      ((`counted` AND (`bucket` IS NOT NULL)) OR `topic` IN (2, 3, 4)) AND `n` > 0
   ) AS `t1`
 ), `sq_moments` AS (
   /* Count, mean and variance of the units that enter in each bucket. */
   SELECT
-    `topic`, `segment`, `segment_value`, `bucket`, `arm`,
+    `topic`, `segment`, `segment_value`, `bucket`, `bin`, `arm`,
     SUM(`n`) AS `n`,
     MAX(`mean_centre`) + COALESCE(ieee_divide(SUM(`n` * (`mean` - `mean_centre`)), NULLIF(SUM(`n`), 0)), 0.0) AS `mean`,
     ABS(
@@ -225,21 +311,86 @@ WITH `sq_rows` AS (
         ),
         0.0
       ) - (COALESCE(ieee_divide(SUM(`n` * (`mean` - `mean_centre`)), NULLIF(SUM(`n`), 0)), 0.0) * COALESCE(ieee_divide(SUM(`n` * (`mean` - `mean_centre`)), NULLIF(SUM(`n`), 0)), 0.0))
-    ) AS `variance`
+    ) AS `variance`,
+    MAX(`latest`) AS `latest`
   FROM `sq_centred` AS `t0`
   GROUP BY
-    1, 2, 3, 4, 5
+    1, 2, 3, 4, 5, 6
+), `sq_hours` AS (
+  /* From here to marked_moments: whether an event table falls silent before windows close. */
+  SELECT
+    `topic`, `segment`, `segment_value`, `bucket`, `bin`, `arm`, `n`, `mean`, `variance`, `latest`,
+    MAX(`bin`) OVER (PARTITION BY `topic`) AS `last_hour`,
+    MAX(`bin`) OVER (PARTITION BY `topic` ORDER BY `bin` ASC ROWS BETWEEN UNBOUNDED PRECEDING AND 1 preceding) AS `previous_hour`
+  FROM `sq_moments` AS `t0`
+), `sq_activity` AS (
+  SELECT
+    `topic`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`, `bin`, `latest`,
+    MAX(CASE WHEN `topic` = 2 THEN `bin` END) OVER () AS `last_0`,
+    MIN(CASE WHEN (`topic` = 2) AND (`bin` > (`last_hour` - 840)) THEN `bin` END) OVER () AS `first_0`,
+    SUM(CASE WHEN (`topic` = 2) AND (`bin` > (`last_hour` - 840)) THEN `n` END) OVER () AS `events_0`,
+    MAX(
+      CASE
+        WHEN (`topic` = 2) AND (`previous_hour` > (`last_hour` - 840)) THEN (`bin` - `previous_hour`) - 1
+      END
+    ) OVER () AS `longest_gap_0`,
+    MIN(CASE WHEN `topic` = 3 THEN `bin` END) OVER () AS `first_in_window_0`,
+    SUM(CASE WHEN `topic` = 3 THEN `n` END) OVER () AS `in_windows_0`,
+    SUM(CASE WHEN `topic` = 4 THEN `n` END) OVER () AS `delays_0`
+  FROM `sq_hours` AS `t0`
+), `sq_silences` AS (
+  SELECT
+    `topic`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`, `latest`, `last_0`,
+    CASE
+      WHEN `events_0` >= 10 THEN CASE
+        WHEN ((MOD(`last_0`, 168)) < 48)
+        AND ((((`last_0` + 1) - `first_0`) < 168) OR (COALESCE(`longest_gap_0`, 0) >= 12)) THEN CASE
+          WHEN CASE
+            WHEN (ieee_divide((`last_0` + 1) - `first_0`, NULLIF(`events_0`, 0)) * 20) < (COALESCE(`longest_gap_0`, 0) * 2)
+            THEN COALESCE(`longest_gap_0`, 0) * 2
+            ELSE ieee_divide((`last_0` + 1) - `first_0`, NULLIF(`events_0`, 0)) * 20
+          END < 72 THEN 72
+          ELSE CASE
+            WHEN (ieee_divide((`last_0` + 1) - `first_0`, NULLIF(`events_0`, 0)) * 20) < (COALESCE(`longest_gap_0`, 0) * 2)
+            THEN COALESCE(`longest_gap_0`, 0) * 2
+            ELSE ieee_divide((`last_0` + 1) - `first_0`, NULLIF(`events_0`, 0)) * 20
+          END
+        END
+        ELSE CASE
+          WHEN (ieee_divide((`last_0` + 1) - `first_0`, NULLIF(`events_0`, 0)) * 20) < (COALESCE(`longest_gap_0`, 0) * 2)
+          THEN COALESCE(`longest_gap_0`, 0) * 2
+          ELSE ieee_divide((`last_0` + 1) - `first_0`, NULLIF(`events_0`, 0)) * 20
+        END
+      END
+    END AS `tolerance_0`,
+    CASE
+      WHEN (`in_windows_0` >= 10)
+      AND ((`last_0` - `first_in_window_0`) >= (ieee_divide(SQRT(ieee_divide(COALESCE(`delays_0`, 0), NULLIF(`in_windows_0`, 0))) * 2, 3600) * 2))
+      THEN ieee_divide(SQRT(ieee_divide(COALESCE(`delays_0`, 0), NULLIF(`in_windows_0`, 0))) * 2, 3600)
+    END AS `reach_0`
+  FROM `sq_activity` AS `t0`
+  WHERE
+    `bin` IS NULL
+), `sq_marked_moments` AS (
+  SELECT
+    `topic`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`,
+    CAST(IF(
+      `topic` IN (0, 1)
+      AND (ieee_divide(`latest`, 3600) > ((`last_0` + 1 + CASE WHEN `tolerance_0` < 24.0 THEN 24.0 ELSE `tolerance_0` END) - CASE WHEN `reach_0` >= 0 THEN CASE WHEN `reach_0` > 168.0 THEN 168.0 ELSE `reach_0` END ELSE 168.0 END)),
+      1, 0
+    ) AS FLOAT64) AS `events_end_early`
+  FROM `sq_silences` AS `t0`
 ), `sq_numbered` AS (
   /* From here to the grid, buckets and arms without units get empty rows. */
   SELECT
-    `topic`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`,
+    `topic`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`, `events_end_early`,
     CAST(CASE `arm` WHEN 'control' THEN 0 WHEN 'green' THEN 1 END AS INT64) AS `arm_number`,
     DENSE_RANK() OVER (PARTITION BY `topic` ORDER BY `bucket` ASC) - 1 AS `bucket_number`
-  FROM `sq_moments` AS `t0`
+  FROM `sq_marked_moments` AS `t0`
 ), `sq_extents` AS (
   SELECT
-    `topic`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`, `arm_number`,
-    `bucket_number`,
+    `topic`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`, `events_end_early`,
+    `arm_number`, `bucket_number`,
     1 AS `comparisons`,
     IF(
       ((ROW_NUMBER() OVER (PARTITION BY `topic`, `segment`, `segment_value` ORDER BY `bucket_number` ASC, `arm_number` ASC) - 1) = 0)
@@ -270,7 +421,8 @@ WITH `sq_rows` AS (
     MAX(CASE WHEN `filler` = 0 THEN `bucket` END) AS `bucket`,
     COALESCE(MAX(CASE WHEN `filler` = 0 THEN `n` END), 0) AS `n`,
     COALESCE(MAX(CASE WHEN `filler` = 0 THEN `mean` END), 0) AS `mean`,
-    COALESCE(MAX(CASE WHEN `filler` = 0 THEN `variance` END), 0) AS `variance`
+    COALESCE(MAX(CASE WHEN `filler` = 0 THEN `variance` END), 0) AS `variance`,
+    COALESCE(MAX(CASE WHEN `filler` = 0 THEN `events_end_early` END), 0) AS `events_end_early`
   FROM `sq_repeated` AS `t0`
   GROUP BY
     1, 2, 3, 4, 5, 6
@@ -281,7 +433,7 @@ WITH `sq_rows` AS (
     `bucket_number`, `arm_number`,
     CASE `arm_number` WHEN 0 THEN 'control' WHEN 1 THEN 'green' END AS `arm`,
     MAX(`bucket`) OVER (PARTITION BY `topic`, `bucket_number`) AS `bucket`,
-    `n`, `mean`, `variance`
+    `n`, `mean`, `variance`, `events_end_early`
   FROM `sq_filled` AS `t0`
 ), `sq_grid` AS (
   SELECT
@@ -291,6 +443,7 @@ WITH `sq_rows` AS (
     `topic` < 2
 ), `sq_running_counts` AS (
   /* Moments so far, as deviations from the first mean so that nothing large is squared. */
+  /* A metric that has values of both signs is never early. */
   SELECT
     `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`,
     `mean`, `variance`,
@@ -298,73 +451,7 @@ WITH `sq_rows` AS (
       PARTITION BY `topic`, `segment`, `segment_value`, `arm_number`
       ORDER BY `bucket_number` ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS `total_n`
-  FROM `sq_grid` AS `t0`
-), `sq_origins` AS (
-  SELECT
-    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`,
-    `mean`, `variance`, `total_n`,
-    MAX(CASE WHEN (`n` > 0) AND (`n` = `total_n`) THEN `mean` END) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `arm_number`) AS `origin_mean`
-  FROM `sq_running_counts` AS `t0`
-), `sq_running_sums` AS (
-  SELECT
-    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`,
-    `mean`, `variance`, `total_n`, `origin_mean`,
-    SUM(`n` * (`mean` - CASE WHEN `total_n` > 0 THEN `origin_mean` ELSE 0.0 END)) OVER (
-      PARTITION BY `topic`, `segment`, `segment_value`, `arm_number`
-      ORDER BY `bucket_number` ASC
-      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS `sum_mean`,
-    SUM(
-      `n` * (`variance` + ((`mean` - CASE WHEN `total_n` > 0 THEN `origin_mean` ELSE 0.0 END) * (`mean` - CASE WHEN `total_n` > 0 THEN `origin_mean` ELSE 0.0 END)))
-    ) OVER (
-      PARTITION BY `topic`, `segment`, `segment_value`, `arm_number`
-      ORDER BY `bucket_number` ASC
-      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS `sum_variance`
-  FROM `sq_origins` AS `t0`
-), `sq_running_moments` AS (
-  SELECT
-    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`,
-    `mean`, `variance`, `total_n`,
-    CASE WHEN `total_n` > 0 THEN `origin_mean` ELSE 0.0 END + ieee_divide(`sum_mean`, NULLIF(`total_n`, 0)) AS `raw_mean`,
-    ieee_divide(`sum_variance`, NULLIF(`total_n`, 0)) - (ieee_divide(`sum_mean`, NULLIF(`total_n`, 0)) * ieee_divide(`sum_mean`, NULLIF(`total_n`, 0))) AS `raw_variance`,
-    ieee_divide(`sum_variance`, NULLIF(`total_n`, 0)) AS `raw_gross_variance`
-  FROM `sq_running_sums` AS `t0`
-), `sq_cumulative` AS (
-  /* Rounding error is not variance. */
-  SELECT
-    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`,
-    `mean`, `variance`, `total_n`,
-    CASE WHEN (`raw_mean` * `raw_mean`) <= (`raw_gross_variance` * 1e-26) THEN 0.0 ELSE `raw_mean` END AS `cumulative_mean`,
-    CASE
-      WHEN `raw_variance` <= ((`raw_gross_variance` * 1e-13) + (`raw_mean` * `raw_mean` * 4e-30)) THEN 0.0
-      ELSE `raw_variance`
-    END AS `cumulative_variance`
-  FROM `sq_running_moments` AS `t0`
-), `sq_split_totals` AS (
-  /* The sample-ratio check. */
-  SELECT
-    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`,
-    `mean`, `variance`, `total_n`, `cumulative_mean`, `cumulative_variance`,
-    COALESCE(SUM(`total_n`) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`), 0) AS `split_total`
-  FROM `sq_cumulative` AS `t0`
-), `sq_split_distances` AS (
-  SELECT
-    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`,
-    `mean`, `variance`, `total_n`, `cumulative_mean`, `cumulative_variance`, `split_total`,
-    MAX(
-      ieee_divide(
-        (ieee_divide(`total_n`, NULLIF(`split_total`, 0)) - CAST(CASE `arm` WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS FLOAT64)) * (ieee_divide(`total_n`, NULLIF(`split_total`, 0)) - CAST(CASE `arm` WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS FLOAT64)),
-        CAST(CASE `arm` WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS FLOAT64) * (1 - CAST(CASE `arm` WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS FLOAT64))
-      )
-    ) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`) AS `split_distance`
-  FROM `sq_split_totals` AS `t0`
-), `sq_signs` AS (
-  /* A metric that has values of both signs is never early. */
-  SELECT
-    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`,
-    `total_n`, `cumulative_mean`, `cumulative_variance`, `split_total`, `split_distance`,
+    ) AS `total_n`,
     SUM(
       CASE
         WHEN (`n` > 0)
@@ -386,19 +473,75 @@ WITH `sq_rows` AS (
       PARTITION BY `topic`, `segment`, `segment_value`, `arm_number`
       ORDER BY `bucket_number` ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS `negatives`
-  FROM `sq_split_distances` AS `t0`
+    ) AS `negatives`,
+    SUM(`events_end_early`) OVER (
+      PARTITION BY `topic`, `segment`, `segment_value`, `arm_number`
+      ORDER BY `bucket_number` ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS `cuts`
+  FROM `sq_grid` AS `t0`
+), `sq_origins` AS (
+  /* The sample-ratio check. */
+  SELECT
+    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`,
+    `mean`, `variance`, `total_n`, `positives`, `negatives`, `cuts`,
+    MAX(CASE WHEN (`n` > 0) AND (`n` = `total_n`) THEN `mean` END) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `arm_number`) AS `origin_mean`,
+    COALESCE(SUM(`total_n`) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`), 0) AS `split_total`
+  FROM `sq_running_counts` AS `t0`
+), `sq_running_sums` AS (
+  SELECT
+    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`,
+    `total_n`, `origin_mean`, `positives`, `negatives`, `split_total`, `cuts`,
+    SUM(`n` * (`mean` - CASE WHEN `total_n` > 0 THEN `origin_mean` ELSE 0.0 END)) OVER (
+      PARTITION BY `topic`, `segment`, `segment_value`, `arm_number`
+      ORDER BY `bucket_number` ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS `sum_mean`,
+    SUM(
+      `n` * (`variance` + ((`mean` - CASE WHEN `total_n` > 0 THEN `origin_mean` ELSE 0.0 END) * (`mean` - CASE WHEN `total_n` > 0 THEN `origin_mean` ELSE 0.0 END)))
+    ) OVER (
+      PARTITION BY `topic`, `segment`, `segment_value`, `arm_number`
+      ORDER BY `bucket_number` ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS `sum_variance`,
+    MAX(
+      ieee_divide(
+        (ieee_divide(`total_n`, NULLIF(`split_total`, 0)) - CAST(CASE `arm` WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS FLOAT64)) * (ieee_divide(`total_n`, NULLIF(`split_total`, 0)) - CAST(CASE `arm` WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS FLOAT64)),
+        CAST(CASE `arm` WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS FLOAT64) * (1 - CAST(CASE `arm` WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS FLOAT64))
+      )
+    ) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`) AS `split_distance`
+  FROM `sq_origins` AS `t0`
+), `sq_running_moments` AS (
+  SELECT
+    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`,
+    `total_n`, `positives`, `negatives`, `split_total`, `split_distance`, `cuts`,
+    CASE WHEN `total_n` > 0 THEN `origin_mean` ELSE 0.0 END + ieee_divide(`sum_mean`, NULLIF(`total_n`, 0)) AS `raw_mean`,
+    ieee_divide(`sum_variance`, NULLIF(`total_n`, 0)) - (ieee_divide(`sum_mean`, NULLIF(`total_n`, 0)) * ieee_divide(`sum_mean`, NULLIF(`total_n`, 0))) AS `raw_variance`,
+    ieee_divide(`sum_variance`, NULLIF(`total_n`, 0)) AS `raw_gross_variance`
+  FROM `sq_running_sums` AS `t0`
+), `sq_cumulative` AS (
+  /* Rounding error is not variance. */
+  SELECT
+    `topic`, `segment`, `segment_value`, `comparisons`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`,
+    `total_n`, `positives`, `negatives`, `split_total`, `split_distance`, `cuts`,
+    CASE WHEN (`raw_mean` * `raw_mean`) <= (`raw_gross_variance` * 1e-26) THEN 0.0 ELSE `raw_mean` END AS `cumulative_mean`,
+    CASE
+      WHEN `raw_variance` <= ((`raw_gross_variance` * 1e-13) + (`raw_mean` * `raw_mean` * 4e-30)) THEN 0.0
+      ELSE `raw_variance`
+    END AS `cumulative_variance`
+  FROM `sq_running_moments` AS `t0`
 ), `sq_pairs` AS (
   /* Each arm beside control. The next step drops control's own rows. */
   SELECT
     `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`, `total_n`,
-    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`,
+    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `cuts`,
+    MAX(CASE WHEN `arm_number` = 0 THEN `positives` END) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`) AS `positives_control`,
+    MAX(CASE WHEN `arm_number` = 0 THEN `negatives` END) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`) AS `negatives_control`,
     MAX(CASE WHEN `arm_number` = 0 THEN `total_n` END) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`) AS `n_control`,
     MAX(CASE WHEN `arm_number` = 0 THEN `cumulative_mean` END) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`) AS `mean_control`,
     MAX(CASE WHEN `arm_number` = 0 THEN `cumulative_variance` END) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`) AS `variance_control`,
     MAX(CASE WHEN `arm_number` = 0 THEN `n` END) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`) AS `new_control`,
-    MAX(CASE WHEN `arm_number` = 0 THEN `positives` END) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`) AS `positives_control`,
-    MAX(CASE WHEN `arm_number` = 0 THEN `negatives` END) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`) AS `negatives_control`,
+    MAX(CASE WHEN `arm_number` = 0 THEN `cuts` END) OVER (PARTITION BY `topic`, `segment`, `segment_value`, `bucket_number`) AS `cut_control`,
     CASE WHEN `comparisons` < 1.0 THEN 1.0 ELSE `comparisons` END AS `correction`,
     CASE
       WHEN (
@@ -418,248 +561,18 @@ WITH `sq_rows` AS (
         END
       ) * 2
     END AS `srm_p_value`
-  FROM `sq_signs` AS `t0`
+  FROM `sq_cumulative` AS `t0`
 ), `sq_effects` AS (
-  SELECT
-    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`, `total_n`,
-    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `n_control`, `mean_control`,
-    `variance_control`, `new_control`, `positives_control`, `negatives_control`, `correction`, `srm_p_value`,
-    CASE WHEN (`n_control` >= 30) AND (`total_n` >= 30) THEN `n_control` END AS `n0`,
-    CASE WHEN (`n_control` >= 30) AND (`total_n` >= 30) THEN `total_n` END AS `n1`,
-    CASE WHEN (`n_control` >= 30) AND (`total_n` >= 30) THEN `n_control` + `total_n` END AS `n_both`,
-    `cumulative_mean` - `mean_control` AS `effect`
-  FROM `sq_pairs` AS `t0`
-  WHERE
-    `arm_number` > 0
-), `sq_variances` AS (
-  /* The bounds are effect +/- sqrt(effect_variance) * beta. */
-  SELECT
-    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`, `total_n`,
-    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `n_control`, `mean_control`,
-    `variance_control`, `new_control`, `positives_control`, `negatives_control`, `correction`, `srm_p_value`,
-    `n_both`, `effect`,
-    (`n0` + `n1`) * CASE
-      WHEN (ieee_divide(`variance_control`, `n0` - 1) + ieee_divide(`cumulative_variance`, `n1` - 1)) < ieee_divide(
-        (ieee_divide(`variance_control`, `n1`) + ieee_divide(`cumulative_variance`, `n0`)) * (`n0` + `n1`),
-        (`n0` + `n1`) - 2
-      ) THEN ieee_divide(
-        (ieee_divide(`variance_control`, `n1`) + ieee_divide(`cumulative_variance`, `n0`)) * (`n0` + `n1`),
-        (`n0` + `n1`) - 2
-      )
-      ELSE ieee_divide(`variance_control`, `n0` - 1) + ieee_divide(`cumulative_variance`, `n1` - 1)
-    END AS `effect_variance`,
-    SQRT(
-      ieee_divide(((`n_both` * 0.001) + 1) * 2, `n_both` * `n_both` * 0.001) * LN(ieee_divide(SQRT((
-        `n_both` * 0.001
-      ) + 1), ieee_divide(0.05, `correction`)))
-    ) AS `beta`,
-    ieee_divide(`variance_control`, `n0` - 1) AS `w0`,
-    ieee_divide(`cumulative_variance`, `n1` - 1) AS `w1`,
-    ieee_divide(ieee_divide(`variance_control`, `n0` - 1) * `n0`, `n1`) AS `x0`,
-    ieee_divide(ieee_divide(`cumulative_variance`, `n1` - 1) * `n1`, `n0`) AS `x1`
-  FROM `sq_effects` AS `t0`
-), `sq_effect_bounds` AS (
-  SELECT
-    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`, `total_n`,
-    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `n_control`, `mean_control`,
-    `variance_control`, `new_control`, `positives_control`, `negatives_control`, `correction`, `srm_p_value`,
-    `effect`, `w0`, `w1`, `x0`, `x1`,
-    SQRT(CASE WHEN `effect_variance` > 0 THEN `effect_variance` END) * `beta` AS `radius`,
-    SQRT((`n_both` * 0.001) + 1) * EXP(
-      CASE
-        WHEN ieee_divide(
-          -(
-            `n_both`
-          ) * `n_both` * 0.001 * ieee_divide(`effect` * `effect`, CASE WHEN `effect_variance` > 0 THEN `effect_variance` END),
-          ((`n_both` * 0.001) + 1) * 2
-        ) < -700.0 THEN -700.0
-        ELSE ieee_divide(
-          -(
-            `n_both`
-          ) * `n_both` * 0.001 * ieee_divide(`effect` * `effect`, CASE WHEN `effect_variance` > 0 THEN `effect_variance` END),
-          ((`n_both` * 0.001) + 1) * 2
-        )
-      END
-    ) AS `crossing_level`,
-    (`variance_control` > 0) AND (`cumulative_variance` > 0) AS `both_vary`,
-    `n_both` * `beta` * `beta` AS `critical`
-  FROM `sq_variances` AS `t0`
-), `sq_lift_critical` AS (
-  SELECT
-    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`, `total_n`,
-    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `n_control`, `mean_control`,
-    `variance_control`, `new_control`, `positives_control`, `negatives_control`, `correction`, `srm_p_value`,
-    `effect`, `w0`, `w1`, `x0`, `x1`, `radius`, `crossing_level`, `critical`,
-    CASE
-      WHEN `both_vary` THEN CASE
-        WHEN (
-          ((`effect` * `effect`) > (`radius` * `radius`))
-          AND ((`effect` * `effect`) <= (`critical` * CASE WHEN (`w0` + `w1`) < (`x0` + `x1`) THEN `x0` + `x1` ELSE `w0` + `w1` END))
-        )
-        OR (
-          ((`effect` * `effect`) <= (`radius` * `radius`))
-          AND ((`effect` * `effect`) > (`critical` * CASE WHEN (`w0` + `w1`) < (`x0` + `x1`) THEN `x0` + `x1` ELSE `w0` + `w1` END))
-        ) THEN ieee_divide(
-          `radius` * `radius`,
-          NULLIF(CASE WHEN (`w0` + `w1`) < (`x0` + `x1`) THEN `x0` + `x1` ELSE `w0` + `w1` END, 0)
-        )
-        ELSE `critical`
-      END
-    END AS `lift_c`
-  FROM `sq_effect_bounds` AS `t0`
-), `sq_lift_quadratics` AS (
-  /* Fieller's bounds on the lift: a quadratic for each of three variances. */
-  SELECT
-    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`, `total_n`,
-    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `n_control`, `mean_control`,
-    `variance_control`, `new_control`, `positives_control`, `negatives_control`, `correction`, `srm_p_value`,
-    `effect`, `w0`, `w1`, `x0`, `x1`, `radius`, `crossing_level`, `critical`,
-    CASE
-      WHEN (`mean_control` * `mean_control`) > (`lift_c` * `w0`) THEN (`mean_control` * `mean_control`) - (`lift_c` * `w0`)
-    END AS `own_a`,
-    (`effect` * `mean_control`) + (`lift_c` * (`w0` + 0.0)) AS `own_b`,
-    (`effect` * `effect`) - (`lift_c` * (`w1` + 0.0 + `w0`)) AS `own_k`,
-    SQRT(
-      CASE
-        WHEN (`lift_c` * ((`mean_control` * `mean_control` * `w1`) + (`mean_control` * `cumulative_mean` * 0.0) + (`cumulative_mean` * `cumulative_mean` * `w0`) + (`lift_c` * (0.0 - (`w1` * `w0`))))) < 0.0
-        THEN 0.0
-        ELSE `lift_c` * ((`mean_control` * `mean_control` * `w1`) + (`mean_control` * `cumulative_mean` * 0.0) + (`cumulative_mean` * `cumulative_mean` * `w0`) + (`lift_c` * (0.0 - (`w1` * `w0`))))
-      END
-    ) AS `own_root`,
-    CASE
-      WHEN (`mean_control` * `mean_control`) > (`lift_c` * `x0`) THEN (`mean_control` * `mean_control`) - (`lift_c` * `x0`)
-    END AS `values_a`,
-    (`effect` * `mean_control`) + (`lift_c` * (`x0` + 0.0)) AS `values_b`,
-    (`effect` * `effect`) - (`lift_c` * (`x1` + 0.0 + `x0`)) AS `values_k`,
-    SQRT(
-      CASE
-        WHEN (`lift_c` * ((`mean_control` * `mean_control` * `x1`) + (`mean_control` * `cumulative_mean` * 0.0) + (`cumulative_mean` * `cumulative_mean` * `x0`) + (`lift_c` * (0.0 - (`x1` * `x0`))))) < 0.0
-        THEN 0.0
-        ELSE `lift_c` * ((`mean_control` * `mean_control` * `x1`) + (`mean_control` * `cumulative_mean` * 0.0) + (`cumulative_mean` * `cumulative_mean` * `x0`) + (`lift_c` * (0.0 - (`x1` * `x0`))))
-      END
-    ) AS `values_root`,
-    CASE
-      WHEN (`mean_control` * `mean_control`) > (`lift_c` * 0.0) THEN (`mean_control` * `mean_control`) - (`lift_c` * 0.0)
-    END AS `buyers_a`,
-    (`effect` * `mean_control`) + (`lift_c` * (ieee_divide(`x0` + `x1`, 2) + 0.0)) AS `buyers_b`,
-    (`effect` * `effect`) - (`lift_c` * (`x0` + `x1` + 0.0 + 0.0)) AS `buyers_k`,
-    SQRT(
-      CASE
-        WHEN (`lift_c` * ((`mean_control` * `mean_control` * 0.0) + (`mean_control` * `cumulative_mean` * (`x0` + `x1`)) + (`cumulative_mean` * `cumulative_mean` * 0.0) + (`lift_c` * (ieee_divide((`x0` + `x1`) * (`x0` + `x1`), 4) - 0.0)))) < 0.0
-        THEN 0.0
-        ELSE `lift_c` * ((`mean_control` * `mean_control` * 0.0) + (`mean_control` * `cumulative_mean` * (`x0` + `x1`)) + (`cumulative_mean` * `cumulative_mean` * 0.0) + (`lift_c` * (ieee_divide((`x0` + `x1`) * (`x0` + `x1`), 4) - 0.0)))
-      END
-    ) AS `buyers_root`
-  FROM `sq_lift_critical` AS `t0`
-), `sq_lift_roots` AS (
-  SELECT
-    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`, `total_n`,
-    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `n_control`, `mean_control`,
-    `variance_control`, `new_control`, `positives_control`, `negatives_control`, `correction`, `srm_p_value`,
-    `effect`, `w0`, `w1`, `x0`, `x1`, `radius`, `crossing_level`, `critical`,
-    ieee_divide(
-      CASE WHEN `own_a` > 0 THEN `own_b` + CASE WHEN `own_b` < 0 THEN -(`own_root`) ELSE `own_root` END END,
-      `own_a`
-    ) AS `own_far`,
-    ieee_divide(
-      `own_k`,
-      NULLIF(CASE WHEN `own_a` > 0 THEN `own_b` + CASE WHEN `own_b` < 0 THEN -(
-        `own_root`
-      ) ELSE `own_root` END END, 0)
-    ) AS `own_near`,
-    ieee_divide(
-      CASE
-        WHEN `values_a` > 0 THEN `values_b` + CASE WHEN `values_b` < 0 THEN -(
-          `values_root`
-        ) ELSE `values_root` END
-      END,
-      `values_a`
-    ) AS `values_far`,
-    ieee_divide(
-      `values_k`,
-      NULLIF(
-        CASE
-          WHEN `values_a` > 0 THEN `values_b` + CASE WHEN `values_b` < 0 THEN -(
-            `values_root`
-          ) ELSE `values_root` END
-        END,
-        0
-      )
-    ) AS `values_near`,
-    ieee_divide(
-      CASE
-        WHEN `buyers_a` > 0 THEN `buyers_b` + CASE WHEN `buyers_b` < 0 THEN -(
-          `buyers_root`
-        ) ELSE `buyers_root` END
-      END,
-      `buyers_a`
-    ) AS `buyers_far`,
-    ieee_divide(
-      `buyers_k`,
-      NULLIF(
-        CASE
-          WHEN `buyers_a` > 0 THEN `buyers_b` + CASE WHEN `buyers_b` < 0 THEN -(
-            `buyers_root`
-          ) ELSE `buyers_root` END
-        END,
-        0
-      )
-    ) AS `buyers_near`
-  FROM `sq_lift_quadratics` AS `t0`
-), `sq_lift_ends` AS (
-  SELECT
-    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`, `total_n`,
-    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `n_control`, `mean_control`,
-    `variance_control`, `new_control`, `positives_control`, `negatives_control`, `correction`, `srm_p_value`,
-    `effect`, `w0`, `w1`, `x0`, `x1`, `radius`, `crossing_level`, `critical`, `own_far`, `values_far`,
-    LEAST(
-      `own_far`, `own_near`, `values_far`, `values_near`,
-      CASE WHEN (`mean_control` * `cumulative_mean`) > 0 THEN `buyers_far` ELSE `own_far` END,
-      CASE WHEN (`mean_control` * `cumulative_mean`) > 0 THEN `buyers_near` ELSE `own_far` END
-    ) AS `least_root`,
-    -(
-      LEAST(
-        -(`own_far`),
-        -(`own_near`),
-        -(`values_far`),
-        -(`values_near`),
-        -(CASE WHEN (`mean_control` * `cumulative_mean`) > 0 THEN `buyers_far` ELSE `own_far` END),
-        -(CASE WHEN (`mean_control` * `cumulative_mean`) > 0 THEN `buyers_near` ELSE `own_far` END)
-      )
-    ) AS `greatest_root`
-  FROM `sq_lift_roots` AS `t0`
-), `sq_bounds` AS (
-  SELECT
-    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `n`, `total_n`,
-    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `n_control`, `mean_control`,
-    `variance_control`, `new_control`, `positives_control`, `negatives_control`, `correction`, `srm_p_value`,
-    `effect`, `crossing_level`,
-    `effect` - `radius` AS `effect_lower`,
-    `effect` + `radius` AS `effect_upper`,
-    ieee_divide(`effect`, NULLIF(ABS(`mean_control`), 0)) AS `lift`,
-    CASE
-      WHEN ABS(`own_far` + `values_far`) >= 0 THEN CASE WHEN `mean_control` < 0 THEN -(
-        `greatest_root`
-      ) ELSE `least_root` END
-    END AS `lift_lower`,
-    CASE
-      WHEN ABS(`own_far` + `values_far`) >= 0 THEN CASE WHEN `mean_control` < 0 THEN -(
-        `least_root`
-      ) ELSE `greatest_root` END
-    END AS `lift_upper`,
-    (`radius` > 0)
-    AND (
-      ((`critical` * 16 * CASE WHEN `w0` < `x0` THEN `x0` ELSE `w0` END) >= (`mean_control` * `mean_control`))
-      OR ((`critical` * 16 * CASE WHEN `w1` < `x1` THEN `x1` ELSE `w1` END) >= (`cumulative_mean` * `cumulative_mean`))
-    ) AS `imprecise`
-  FROM `sq_lift_ends` AS `t0`
-), `sq_share_sums` AS (
   /* Whether the split has changed: each bucket's share against that of the earlier ones. */
   SELECT
     `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `total_n`,
-    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `n_control`, `mean_control`,
-    `variance_control`, `positives_control`, `negatives_control`, `correction`, `srm_p_value`, `effect`,
-    `crossing_level`, `effect_lower`, `effect_upper`, `lift`, `lift_lower`, `lift_upper`, `imprecise`,
+    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `cuts`, `positives_control`,
+    `negatives_control`, `n_control`, `mean_control`, `variance_control`, `cut_control`, `correction`,
+    `srm_p_value`,
+    CASE WHEN (`n_control` >= 30) AND (`total_n` >= 30) THEN `n_control` END AS `n0`,
+    CASE WHEN (`n_control` >= 30) AND (`total_n` >= 30) THEN `total_n` END AS `n1`,
+    CASE WHEN (`n_control` >= 30) AND (`total_n` >= 30) THEN `n_control` + `total_n` END AS `n_both`,
+    `cumulative_mean` - `mean_control` AS `effect`,
     SUM(
       CASE
         WHEN (`new_control` >= 0)
@@ -708,13 +621,39 @@ WITH `sq_rows` AS (
       ORDER BY `bucket_number` ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS `share_terms`
-  FROM `sq_bounds` AS `t0`
-), `sq_share_alarms` AS (
+  FROM (
+    SELECT
+      *
+    FROM `sq_pairs` AS `t0`
+    WHERE
+      `arm_number` > 0
+  ) AS `t1`
+), `sq_variances` AS (
+  /* The bounds are effect +/- sqrt(effect_variance) * beta. */
   SELECT
     `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `total_n`,
-    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `n_control`, `mean_control`,
-    `variance_control`, `positives_control`, `negatives_control`, `correction`, `srm_p_value`, `effect`,
-    `crossing_level`, `effect_lower`, `effect_upper`, `lift`, `lift_lower`, `lift_upper`, `imprecise`,
+    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `cuts`, `positives_control`,
+    `negatives_control`, `n_control`, `mean_control`, `variance_control`, `cut_control`, `correction`,
+    `srm_p_value`, `n_both`, `effect`,
+    (`n0` + `n1`) * CASE
+      WHEN (ieee_divide(`variance_control`, `n0` - 1) + ieee_divide(`cumulative_variance`, `n1` - 1)) < ieee_divide(
+        (ieee_divide(`variance_control`, `n1`) + ieee_divide(`cumulative_variance`, `n0`)) * (`n0` + `n1`),
+        (`n0` + `n1`) - 2
+      ) THEN ieee_divide(
+        (ieee_divide(`variance_control`, `n1`) + ieee_divide(`cumulative_variance`, `n0`)) * (`n0` + `n1`),
+        (`n0` + `n1`) - 2
+      )
+      ELSE ieee_divide(`variance_control`, `n0` - 1) + ieee_divide(`cumulative_variance`, `n1` - 1)
+    END AS `effect_variance`,
+    SQRT(
+      ieee_divide(((`n_both` * 0.001) + 1) * 2, `n_both` * `n_both` * 0.001) * LN(ieee_divide(SQRT((
+        `n_both` * 0.001
+      ) + 1), ieee_divide(0.05, `correction`)))
+    ) AS `beta`,
+    ieee_divide(`variance_control`, `n0` - 1) AS `w0`,
+    ieee_divide(`cumulative_variance`, `n1` - 1) AS `w1`,
+    ieee_divide(ieee_divide(`variance_control`, `n0` - 1) * `n0`, `n1`) AS `x0`,
+    ieee_divide(ieee_divide(`cumulative_variance`, `n1` - 1) * `n1`, `n0`) AS `x1`,
     SUM(
       CASE
         WHEN (
@@ -741,24 +680,102 @@ WITH `sq_rows` AS (
       ORDER BY `bucket_number` ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS `share_alarms`
-  FROM `sq_share_sums` AS `t0`
-), `sq_segment_tests` AS (
+  FROM `sq_effects` AS `t0`
+), `sq_effect_bounds` AS (
+  SELECT
+    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `total_n`,
+    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `cuts`, `positives_control`,
+    `negatives_control`, `n_control`, `mean_control`, `variance_control`, `cut_control`, `correction`,
+    `srm_p_value`, `effect`, `w0`, `w1`, `x0`, `x1`, `share_alarms`,
+    SQRT(CASE WHEN `effect_variance` > 0 THEN `effect_variance` END) * `beta` AS `radius`,
+    SQRT((`n_both` * 0.001) + 1) * EXP(
+      CASE
+        WHEN ieee_divide(
+          -(
+            `n_both`
+          ) * `n_both` * 0.001 * ieee_divide(`effect` * `effect`, CASE WHEN `effect_variance` > 0 THEN `effect_variance` END),
+          ((`n_both` * 0.001) + 1) * 2
+        ) < -700.0 THEN -700.0
+        ELSE ieee_divide(
+          -(
+            `n_both`
+          ) * `n_both` * 0.001 * ieee_divide(`effect` * `effect`, CASE WHEN `effect_variance` > 0 THEN `effect_variance` END),
+          ((`n_both` * 0.001) + 1) * 2
+        )
+      END
+    ) AS `crossing_level`,
+    (`variance_control` > 0) AND (`cumulative_variance` > 0) AS `both_vary`,
+    `n_both` * `beta` * `beta` AS `critical`
+  FROM `sq_variances` AS `t0`
+), `sq_lift_critical` AS (
   /* Benjamini-Hochberg across segments. */
   SELECT
     `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `total_n`,
-    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `n_control`, `mean_control`,
-    `variance_control`, `positives_control`, `negatives_control`, `correction`, `srm_p_value`, `effect`,
-    `crossing_level`, `effect_lower`, `effect_upper`, `lift`, `lift_lower`, `lift_upper`, `imprecise`,
-    `share_alarms`,
+    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `cuts`, `positives_control`,
+    `negatives_control`, `n_control`, `mean_control`, `variance_control`, `cut_control`, `correction`,
+    `srm_p_value`, `effect`, `w0`, `w1`, `x0`, `x1`, `radius`, `crossing_level`, `critical`, `share_alarms`,
+    CASE
+      WHEN `both_vary` THEN CASE
+        WHEN (
+          ((`effect` * `effect`) > (`radius` * `radius`))
+          AND ((`effect` * `effect`) <= (`critical` * CASE WHEN (`w0` + `w1`) < (`x0` + `x1`) THEN `x0` + `x1` ELSE `w0` + `w1` END))
+        )
+        OR (
+          ((`effect` * `effect`) <= (`radius` * `radius`))
+          AND ((`effect` * `effect`) > (`critical` * CASE WHEN (`w0` + `w1`) < (`x0` + `x1`) THEN `x0` + `x1` ELSE `w0` + `w1` END))
+        ) THEN ieee_divide(
+          `radius` * `radius`,
+          NULLIF(CASE WHEN (`w0` + `w1`) < (`x0` + `x1`) THEN `x0` + `x1` ELSE `w0` + `w1` END, 0)
+        )
+        ELSE `critical`
+      END
+    END AS `lift_c`,
     CASE WHEN `segment` > 0 THEN `crossing_level` END AS `segment_p`
-  FROM `sq_share_alarms` AS `t0`
-), `sq_segment_ranks` AS (
+  FROM `sq_effect_bounds` AS `t0`
+), `sq_lift_quadratics` AS (
+  /* Fieller's bounds on the lift: a quadratic for each of three variances. */
   SELECT
     `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `total_n`,
-    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `n_control`, `mean_control`,
-    `variance_control`, `positives_control`, `negatives_control`, `correction`, `srm_p_value`, `effect`,
-    `crossing_level`, `effect_lower`, `effect_upper`, `lift`, `lift_lower`, `lift_upper`, `imprecise`,
-    `share_alarms`, `segment_p`,
+    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `cuts`, `positives_control`,
+    `negatives_control`, `n_control`, `mean_control`, `variance_control`, `cut_control`, `correction`,
+    `srm_p_value`, `effect`, `w0`, `w1`, `x0`, `x1`, `radius`, `crossing_level`, `critical`, `share_alarms`,
+    `segment_p`,
+    CASE
+      WHEN (`mean_control` * `mean_control`) > (`lift_c` * `w0`) THEN (`mean_control` * `mean_control`) - (`lift_c` * `w0`)
+    END AS `own_a`,
+    (`effect` * `mean_control`) + (`lift_c` * (`w0` + 0.0)) AS `own_b`,
+    (`effect` * `effect`) - (`lift_c` * (`w1` + 0.0 + `w0`)) AS `own_k`,
+    SQRT(
+      CASE
+        WHEN (`lift_c` * ((`mean_control` * `mean_control` * `w1`) + (`mean_control` * `cumulative_mean` * 0.0) + (`cumulative_mean` * `cumulative_mean` * `w0`) + (`lift_c` * (0.0 - (`w1` * `w0`))))) < 0.0
+        THEN 0.0
+        ELSE `lift_c` * ((`mean_control` * `mean_control` * `w1`) + (`mean_control` * `cumulative_mean` * 0.0) + (`cumulative_mean` * `cumulative_mean` * `w0`) + (`lift_c` * (0.0 - (`w1` * `w0`))))
+      END
+    ) AS `own_root`,
+    CASE
+      WHEN (`mean_control` * `mean_control`) > (`lift_c` * `x0`) THEN (`mean_control` * `mean_control`) - (`lift_c` * `x0`)
+    END AS `values_a`,
+    (`effect` * `mean_control`) + (`lift_c` * (`x0` + 0.0)) AS `values_b`,
+    (`effect` * `effect`) - (`lift_c` * (`x1` + 0.0 + `x0`)) AS `values_k`,
+    SQRT(
+      CASE
+        WHEN (`lift_c` * ((`mean_control` * `mean_control` * `x1`) + (`mean_control` * `cumulative_mean` * 0.0) + (`cumulative_mean` * `cumulative_mean` * `x0`) + (`lift_c` * (0.0 - (`x1` * `x0`))))) < 0.0
+        THEN 0.0
+        ELSE `lift_c` * ((`mean_control` * `mean_control` * `x1`) + (`mean_control` * `cumulative_mean` * 0.0) + (`cumulative_mean` * `cumulative_mean` * `x0`) + (`lift_c` * (0.0 - (`x1` * `x0`))))
+      END
+    ) AS `values_root`,
+    CASE
+      WHEN (`mean_control` * `mean_control`) > (`lift_c` * 0.0) THEN (`mean_control` * `mean_control`) - (`lift_c` * 0.0)
+    END AS `buyers_a`,
+    (`effect` * `mean_control`) + (`lift_c` * (ieee_divide(`x0` + `x1`, 2) + 0.0)) AS `buyers_b`,
+    (`effect` * `effect`) - (`lift_c` * (`x0` + `x1` + 0.0 + 0.0)) AS `buyers_k`,
+    SQRT(
+      CASE
+        WHEN (`lift_c` * ((`mean_control` * `mean_control` * 0.0) + (`mean_control` * `cumulative_mean` * (`x0` + `x1`)) + (`cumulative_mean` * `cumulative_mean` * 0.0) + (`lift_c` * (ieee_divide((`x0` + `x1`) * (`x0` + `x1`), 4) - 0.0)))) < 0.0
+        THEN 0.0
+        ELSE `lift_c` * ((`mean_control` * `mean_control` * 0.0) + (`mean_control` * `cumulative_mean` * (`x0` + `x1`)) + (`cumulative_mean` * `cumulative_mean` * 0.0) + (`lift_c` * (ieee_divide((`x0` + `x1`) * (`x0` + `x1`), 4) - 0.0)))
+      END
+    ) AS `buyers_root`,
     ieee_divide(
       `segment_p` * COUNT(`segment_p`) OVER (PARTITION BY `topic`, `bucket_number`),
       NULLIF(
@@ -766,28 +783,125 @@ WITH `sq_rows` AS (
         0
       )
     ) AS `scaled_p`
-  FROM `sq_segment_tests` AS `t0`
-), `sq_segment_correction` AS (
+  FROM `sq_lift_critical` AS `t0`
+), `sq_lift_roots` AS (
   SELECT
     `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `total_n`,
-    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `n_control`, `mean_control`,
-    `variance_control`, `positives_control`, `negatives_control`, `correction`, `srm_p_value`, `effect`,
-    `crossing_level`, `effect_lower`, `effect_upper`, `lift`, `lift_lower`, `lift_upper`, `imprecise`,
-    `share_alarms`, `segment_p`,
+    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `cuts`, `positives_control`,
+    `negatives_control`, `n_control`, `mean_control`, `variance_control`, `cut_control`, `correction`,
+    `srm_p_value`, `effect`, `w0`, `w1`, `x0`, `x1`, `radius`, `crossing_level`, `critical`, `share_alarms`,
+    `segment_p`,
+    ieee_divide(
+      CASE WHEN `own_a` > 0 THEN `own_b` + CASE WHEN `own_b` < 0 THEN -(`own_root`) ELSE `own_root` END END,
+      `own_a`
+    ) AS `own_far`,
+    ieee_divide(
+      `own_k`,
+      NULLIF(CASE WHEN `own_a` > 0 THEN `own_b` + CASE WHEN `own_b` < 0 THEN -(
+        `own_root`
+      ) ELSE `own_root` END END, 0)
+    ) AS `own_near`,
+    ieee_divide(
+      CASE
+        WHEN `values_a` > 0 THEN `values_b` + CASE WHEN `values_b` < 0 THEN -(
+          `values_root`
+        ) ELSE `values_root` END
+      END,
+      `values_a`
+    ) AS `values_far`,
+    ieee_divide(
+      `values_k`,
+      NULLIF(
+        CASE
+          WHEN `values_a` > 0 THEN `values_b` + CASE WHEN `values_b` < 0 THEN -(
+            `values_root`
+          ) ELSE `values_root` END
+        END,
+        0
+      )
+    ) AS `values_near`,
+    ieee_divide(
+      CASE
+        WHEN `buyers_a` > 0 THEN `buyers_b` + CASE WHEN `buyers_b` < 0 THEN -(
+          `buyers_root`
+        ) ELSE `buyers_root` END
+      END,
+      `buyers_a`
+    ) AS `buyers_far`,
+    ieee_divide(
+      `buyers_k`,
+      NULLIF(
+        CASE
+          WHEN `buyers_a` > 0 THEN `buyers_b` + CASE WHEN `buyers_b` < 0 THEN -(
+            `buyers_root`
+          ) ELSE `buyers_root` END
+        END,
+        0
+      )
+    ) AS `buyers_near`,
     MIN(`scaled_p`) OVER (PARTITION BY `topic`, `bucket_number` ORDER BY `segment_p` DESC ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) AS `segment_q`
-  FROM `sq_segment_ranks` AS `t0`
+  FROM `sq_lift_quadratics` AS `t0`
+), `sq_lift_ends` AS (
+  SELECT
+    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `total_n`,
+    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `cuts`, `positives_control`,
+    `negatives_control`, `n_control`, `mean_control`, `variance_control`, `cut_control`, `correction`,
+    `srm_p_value`, `effect`, `w0`, `w1`, `x0`, `x1`, `radius`, `crossing_level`, `critical`, `own_far`,
+    `values_far`, `share_alarms`, `segment_p`, `segment_q`,
+    LEAST(
+      `own_far`, `own_near`, `values_far`, `values_near`,
+      CASE WHEN (`mean_control` * `cumulative_mean`) > 0 THEN `buyers_far` ELSE `own_far` END,
+      CASE WHEN (`mean_control` * `cumulative_mean`) > 0 THEN `buyers_near` ELSE `own_far` END
+    ) AS `least_root`,
+    -(
+      LEAST(
+        -(`own_far`),
+        -(`own_near`),
+        -(`values_far`),
+        -(`values_near`),
+        -(CASE WHEN (`mean_control` * `cumulative_mean`) > 0 THEN `buyers_far` ELSE `own_far` END),
+        -(CASE WHEN (`mean_control` * `cumulative_mean`) > 0 THEN `buyers_near` ELSE `own_far` END)
+      )
+    ) AS `greatest_root`
+  FROM `sq_lift_roots` AS `t0`
+), `sq_bounds` AS (
+  SELECT
+    `topic`, `segment`, `segment_value`, `bucket_number`, `arm_number`, `arm`, `bucket`, `total_n`,
+    `cumulative_mean`, `cumulative_variance`, `positives`, `negatives`, `cuts`, `positives_control`,
+    `negatives_control`, `n_control`, `mean_control`, `variance_control`, `cut_control`, `correction`,
+    `srm_p_value`, `effect`, `crossing_level`, `share_alarms`, `segment_p`, `segment_q`,
+    `effect` - `radius` AS `effect_lower`,
+    `effect` + `radius` AS `effect_upper`,
+    ieee_divide(`effect`, NULLIF(ABS(`mean_control`), 0)) AS `lift`,
+    CASE
+      WHEN ABS(`own_far` + `values_far`) >= 0 THEN CASE WHEN `mean_control` < 0 THEN -(
+        `greatest_root`
+      ) ELSE `least_root` END
+    END AS `lift_lower`,
+    CASE
+      WHEN ABS(`own_far` + `values_far`) >= 0 THEN CASE WHEN `mean_control` < 0 THEN -(
+        `least_root`
+      ) ELSE `greatest_root` END
+    END AS `lift_upper`,
+    (`radius` > 0)
+    AND (
+      ((`critical` * 16 * CASE WHEN `w0` < `x0` THEN `x0` ELSE `w0` END) >= (`mean_control` * `mean_control`))
+      OR ((`critical` * 16 * CASE WHEN `w1` < `x1` THEN `x1` ELSE `w1` END) >= (`cumulative_mean` * `cumulative_mean`))
+    ) AS `imprecise`
+  FROM `sq_lift_ends` AS `t0`
 ), `sq_decisions` AS (
   SELECT
     `topic`, `segment`, `segment_value`, `arm`, `bucket`, `total_n`, `cumulative_mean`, `cumulative_variance`,
-    `positives`, `negatives`, `n_control`, `mean_control`, `variance_control`, `positives_control`,
-    `negatives_control`, `correction`, `srm_p_value`, `effect`, `crossing_level`, `effect_lower`,
-    `effect_upper`, `lift`, `lift_lower`, `lift_upper`, `imprecise`, `share_alarms`, `segment_p`, `segment_q`,
+    `positives`, `negatives`, `cuts`, `positives_control`, `negatives_control`, `n_control`, `mean_control`,
+    `variance_control`, `cut_control`, `correction`, `srm_p_value`, `effect`, `crossing_level`,
+    `effect_lower`, `effect_upper`, `lift`, `lift_lower`, `lift_upper`, `imprecise`, `share_alarms`,
+    `segment_p`, `segment_q`,
     MIN(CASE WHEN (`effect_lower` > 0) OR (`effect_upper` < 0) THEN `bucket` END) OVER (
       PARTITION BY `topic`, `segment`, `segment_value`, `arm_number`
       ORDER BY `bucket_number` ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS `first_decided`
-  FROM `sq_segment_correction` AS `t0`
+  FROM `sq_bounds` AS `t0`
 )
 SELECT
   'checkout' AS `experiment`,
@@ -829,6 +943,7 @@ SELECT
       CONCAT(
         CASE WHEN `t0`.`srm_p_value` <= 0.001 THEN ', sample ratio' ELSE '' END,
         CASE WHEN `t0`.`share_alarms` > 0 THEN ', split changed' ELSE '' END,
+        CASE WHEN (`t0`.`cut_control` + `t0`.`cuts`) > 0 THEN ', events end early' ELSE '' END,
         CASE
           WHEN CASE
             WHEN `t0`.`imprecise`
@@ -848,6 +963,7 @@ SELECT
           CONCAT(
             CASE WHEN `t0`.`srm_p_value` <= 0.001 THEN ', sample ratio' ELSE '' END,
             CASE WHEN `t0`.`share_alarms` > 0 THEN ', split changed' ELSE '' END,
+            CASE WHEN (`t0`.`cut_control` + `t0`.`cuts`) > 0 THEN ', events end early' ELSE '' END,
             CASE
               WHEN CASE
                 WHEN `t0`.`imprecise`

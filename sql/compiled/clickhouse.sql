@@ -84,6 +84,11 @@ WITH "sq_rows" AS (
   SELECT
     "t1"."sq_id" AS "event_id",
     addSeconds(toDateTime64("t1"."sq_time", 6, 'UTC'), timeZoneOffset("t1"."sq_time")) AS "event_local",
+    1 AS "event_table",
+    CASE
+      WHEN addSeconds(toDateTime64("t1"."sq_time", 6, 'UTC'), timeZoneOffset("t1"."sq_time")) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))
+      THEN toDateTime64(toStartOfHour(addSeconds(toDateTime64("t1"."sq_time", 6, 'UTC'), timeZoneOffset("t1"."sq_time"))), 6, 'UTC')
+    END AS "event_hour",
     CASE
       WHEN addSeconds(toDateTime64("t1"."sq_time", 6, 'UTC'), timeZoneOffset("t1"."sq_time")) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))
       THEN CAST(1 AS Nullable(Float64))
@@ -129,6 +134,8 @@ WITH "sq_rows" AS (
     "t4"."closes_0" AS "closes_0",
     "t2"."event_id" AS "event_id",
     "t2"."event_local" AS "event_local",
+    "t2"."event_table" AS "event_table",
+    "t2"."event_hour" AS "event_hour",
     "t2"."amount_0" AS "amount_0",
     "t2"."amount_1" AS "amount_1"
   FROM (
@@ -138,9 +145,10 @@ WITH "sq_rows" AS (
     WHERE
       "t0"."status" BETWEEN 1 AND 4
   ) AS "t4"
-  LEFT OUTER JOIN "sq_events" AS "t2"
+  FULL OUTER JOIN "sq_events" AS "t2"
     ON "t4"."id" = "t2"."event_id"
 ), "sq_unit_totals" AS (
+  /* Each unit's events, and in the same pass each table's events by the hour. */
   SELECT
     "t0"."arm" AS "arm",
     "t0"."segment_0" AS "segment_0",
@@ -148,6 +156,8 @@ WITH "sq_rows" AS (
     "t0"."time" AS "time",
     "t0"."status" AS "status",
     "t0"."size" AS "size",
+    "t0"."event_table" AS "event_table",
+    "t0"."event_hour" AS "event_hour",
     SUM(
       CASE
         WHEN ("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")
@@ -159,25 +169,105 @@ WITH "sq_rows" AS (
         WHEN ("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")
         THEN "t0"."amount_1"
       END
-    ) AS "value_1"
+    ) AS "value_1",
+    COUNT(*) AS "events",
+    COUNT(
+      CASE
+        WHEN ("t0"."event_table" = 1)
+        AND (("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")) THEN 1
+      END
+    ) AS "in_windows",
+    SUM(
+      CASE
+        WHEN ("t0"."event_table" = 1)
+        AND (("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")) THEN CASE
+          WHEN "t0"."event_table" = 1
+          THEN (toUnixTimestamp64Micro("t0"."event_local") / 1e6) - (toUnixTimestamp64Micro("t0"."opens_0") / 1e6)
+        END * CASE
+          WHEN "t0"."event_table" = 1
+          THEN (toUnixTimestamp64Micro("t0"."event_local") / 1e6) - (toUnixTimestamp64Micro("t0"."opens_0") / 1e6)
+        END
+      END
+    ) AS "delays",
+    GROUPING("t0"."arm") AS "in_second"
   FROM "sq_attributed" AS "t0"
   GROUP BY
-    "t0"."arm", "t0"."segment_0", "t0"."id", "t0"."time", "t0"."status", "t0"."size"
-), "sq_unit_values" AS (
+    GROUPING SETS (
+      ("t0"."arm", "t0"."segment_0", "t0"."id", "t0"."time", "t0"."status", "t0"."size"),
+      ("t0"."event_table", "t0"."event_hour")
+    )
+), "sq_units_and_hours" AS (
   SELECT
     "t0"."arm" AS "arm",
     "t0"."segment_0" AS "segment_0",
     "t0"."id" AS "id",
     "t0"."time" AS "time",
-    "t0"."status" AS "status",
     "t0"."size" AS "size",
-    CAST(CAST(COALESCE("t0"."value_0", 0.0) > 0 AS Nullable(Int32)) AS Nullable(Float64)) AS "value_0",
-    CASE WHEN COALESCE("t0"."value_1", 0.0) > 500.0 THEN 500.0 ELSE COALESCE("t0"."value_1", 0.0) END AS "value_1"
+    "t0"."value_0" AS "value_0",
+    "t0"."value_1" AS "value_1",
+    CASE
+      WHEN ("t0"."in_second" = 1)
+      AND ("t0"."event_table" = 1)
+      AND (
+        ("t0"."in_second" = 1)
+        AND ("t0"."event_hour" >= addSeconds(toDateTime64(CAST('1900-01-01 00:00:00' AS DateTime64(6)), 6, 'UTC'), timeZoneOffset(CAST('1900-01-01 00:00:00' AS DateTime64(6)))))
+      ) THEN CAST("t0"."events" AS Nullable(Float64))
+    END AS "tally_1_in_hour",
+    CASE
+      WHEN ("t0"."in_second" = 1)
+      AND ("t0"."event_table" = 1)
+      AND (
+        ("t0"."in_second" = 1)
+        AND ("t0"."event_hour" >= addSeconds(toDateTime64(CAST('1900-01-01 00:00:00' AS DateTime64(6)), 6, 'UTC'), timeZoneOffset(CAST('1900-01-01 00:00:00' AS DateTime64(6)))))
+      ) THEN CAST("t0"."in_windows" AS Nullable(Float64))
+    END AS "tally_1_in_windows",
+    CASE
+      WHEN ("t0"."in_second" = 1)
+      AND ("t0"."event_table" = 1)
+      AND (
+        ("t0"."in_second" = 1)
+        AND ("t0"."event_hour" >= addSeconds(toDateTime64(CAST('1900-01-01 00:00:00' AS DateTime64(6)), 6, 'UTC'), timeZoneOffset(CAST('1900-01-01 00:00:00' AS DateTime64(6)))))
+      ) THEN CAST("t0"."delays" AS Nullable(Float64))
+    END AS "tally_1_delays",
+    CASE WHEN NOT ("t0"."in_second" = 1) THEN "t0"."status" END AS "status",
+    CASE
+      WHEN ("t0"."in_second" = 1)
+      AND ("t0"."event_hour" >= addSeconds(toDateTime64(CAST('1900-01-01 00:00:00' AS DateTime64(6)), 6, 'UTC'), timeZoneOffset(CAST('1900-01-01 00:00:00' AS DateTime64(6)))))
+      THEN "t0"."event_hour"
+    END AS "hour",
+    CASE WHEN "t0"."in_second" = 1 THEN "t0"."event_table" ELSE "t0"."status" END > 0 AS "is_used"
   FROM "sq_unit_totals" AS "t0"
+), "sq_unit_values" AS (
+  SELECT
+    "t2"."arm" AS "arm",
+    "t2"."segment_0" AS "segment_0",
+    "t2"."id" AS "id",
+    "t2"."time" AS "time",
+    "t2"."size" AS "size",
+    CAST(CAST(COALESCE("t2"."value_0", 0.0) > 0 AS Nullable(Int32)) AS Nullable(Float64)) AS "value_0",
+    CASE WHEN COALESCE("t2"."value_1", 0.0) > 500.0 THEN 500.0 ELSE COALESCE("t2"."value_1", 0.0) END AS "value_1",
+    "t2"."tally_1_in_hour" AS "tally_1_in_hour",
+    "t2"."tally_1_in_windows" AS "tally_1_in_windows",
+    "t2"."tally_1_delays" AS "tally_1_delays",
+    "t2"."status" AS "status",
+    "t2"."hour" AS "hour"
+  FROM (
+    SELECT
+      "t1".*
+      EXCEPT ("is_used")
+    FROM (
+      SELECT
+        *
+      FROM "sq_units_and_hours" AS "t0"
+      WHERE
+        "t0"."is_used"
+    ) AS "t1"
+  ) AS "t2"
 ), "sq_cells" AS (
   /* The one GROUP BY over units: by arm, bucket and all segment columns. m0 is the first metric. */
   SELECT
     "t0"."status" AS "status",
+    "t0"."hour" AS "hour",
     "t0"."arm" AS "arm",
     "t0"."segment_0" AS "segment_0",
     toDate32("t0"."time") AS "bucket_0",
@@ -186,6 +276,10 @@ WITH "sq_rows" AS (
       THEN toDate32(addSeconds("t0"."time", 604800))
     END AS "bucket_1",
     SUM("t0"."size") AS "size",
+    SUM("t0"."tally_1_in_hour") AS "tally_1_in_hour",
+    SUM("t0"."tally_1_in_windows") AS "tally_1_in_windows",
+    SUM("t0"."tally_1_delays") AS "tally_1_delays",
+    MAX("t0"."time") AS "latest",
     COUNT("t0"."value_0") AS "m0_n",
     sumKahan("t0"."value_0") / nullIf(COUNT("t0"."value_0"), 0) AS "m0_mean",
     if(min("t0"."value_0") = max("t0"."value_0"), 0, varPopStable("t0"."value_0")) AS "m0_variance",
@@ -194,7 +288,7 @@ WITH "sq_rows" AS (
     if(min("t0"."value_1") = max("t0"."value_1"), 0, varPopStable("t0"."value_1")) AS "m1_variance"
   FROM "sq_unit_values" AS "t0"
   GROUP BY
-    "t0"."status", "t0"."arm", "t0"."segment_0",
+    "t0"."status", "t0"."hour", "t0"."arm", "t0"."segment_0",
     toDate32("t0"."time"),
     CASE
       WHEN addSeconds("t0"."time", 604800) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))
@@ -211,12 +305,18 @@ WITH "sq_rows" AS (
     "t0"."bucket_0" AS "bucket_0",
     "t0"."bucket_1" AS "bucket_1",
     "t0"."size" AS "size",
+    "t0"."tally_1_in_hour" AS "tally_1_in_hour",
+    "t0"."tally_1_in_windows" AS "tally_1_in_windows",
+    "t0"."tally_1_delays" AS "tally_1_delays",
+    (toUnixTimestamp64Micro("t0"."latest") / 1e6) AS "latest",
     "t0"."m0_n" AS "m0_n",
     "t0"."m0_mean" AS "m0_mean",
     "t0"."m0_variance" AS "m0_variance",
     "t0"."m1_n" AS "m1_n",
     "t0"."m1_mean" AS "m1_mean",
-    "t0"."m1_variance" AS "m1_variance"
+    "t0"."m1_variance" AS "m1_variance",
+    CAST(FLOOR((toUnixTimestamp64Micro("t0"."hour") / 1e6) / 3600) AS Nullable(Int64)) AS "bin",
+    toDate32("t0"."hour") AS "bin_bucket"
   FROM "sq_cells" AS "t0"
 ), "sq_layout" AS (
   /* Every pair of a topic (a metric, or last the count of units) and a segment (0 is everyone). */
@@ -228,7 +328,7 @@ WITH "sq_rows" AS (
       "t3"."segment" AS "segment"
     FROM (
       SELECT
-        0 AS "topic" UNION ALL SELECT 1 UNION ALL SELECT 2
+        0 AS "topic" UNION ALL SELECT 1 UNION ALL SELECT 2 UNION ALL SELECT 3 UNION ALL SELECT 4 UNION ALL SELECT 5
     ) AS "t2"
     CROSS JOIN (
       SELECT
@@ -241,13 +341,29 @@ WITH "sq_rows" AS (
   /* A row for each cell, topic and segment. */
   SELECT
     "t2"."status" BETWEEN 1 AND 4 AS "counted",
-    "t3"."topic" + CASE "t3"."topic" WHEN 2 THEN "t2"."status" ELSE 0 END AS "topic",
+    "t3"."topic" + CASE "t3"."topic" WHEN 5 THEN "t2"."status" ELSE 0 END AS "topic",
     "t3"."segment" AS "segment",
     CASE "t3"."segment" WHEN 1 THEN "t2"."segment_0" ELSE '(all)' END AS "segment_value",
-    CASE "t3"."topic" WHEN 0 THEN "t2"."bucket_1" WHEN 1 THEN "t2"."bucket_1" ELSE "t2"."bucket_0" END AS "bucket",
+    CASE "t3"."topic"
+      WHEN 0 THEN "t2"."bucket_1"
+      WHEN 1 THEN "t2"."bucket_1"
+      WHEN 2 THEN "t2"."bin_bucket"
+      WHEN 3 THEN "t2"."bin_bucket"
+      WHEN 4 THEN "t2"."bin_bucket"
+      ELSE "t2"."bucket_0"
+    END AS "bucket",
+    CASE WHEN "t3"."topic" IN (2, 3, 4) THEN "t2"."bin" END AS "bin",
+    "t2"."latest" AS "latest",
     "t2"."arm" AS "arm",
     COALESCE(
-      CAST(CASE "t3"."topic" WHEN 0 THEN "t2"."m0_n" WHEN 1 THEN "t2"."m1_n" WHEN 2 THEN "t2"."size" END AS Nullable(Float64)),
+      CASE "t3"."topic"
+        WHEN 0 THEN CAST("t2"."m0_n" AS Nullable(Float64))
+        WHEN 1 THEN CAST("t2"."m1_n" AS Nullable(Float64))
+        WHEN 2 THEN "t2"."tally_1_in_hour"
+        WHEN 3 THEN "t2"."tally_1_in_windows"
+        WHEN 4 THEN "t2"."tally_1_delays"
+        WHEN 5 THEN CAST("t2"."size" AS Nullable(Float64))
+      END,
       0
     ) AS "n",
     COALESCE(CASE "t3"."topic" WHEN 0 THEN "t2"."m0_mean" WHEN 1 THEN "t2"."m1_mean" END, 0) AS "mean",
@@ -260,13 +376,15 @@ WITH "sq_rows" AS (
     "t1"."segment" AS "segment",
     "t1"."segment_value" AS "segment_value",
     "t1"."bucket" AS "bucket",
+    "t1"."bin" AS "bin",
+    "t1"."latest" AS "latest",
     "t1"."arm" AS "arm",
     "t1"."n" AS "n",
     "t1"."mean" AS "mean",
     "t1"."variance" AS "variance",
     COALESCE(
-      SUM("t1"."n" * "t1"."mean") OVER (PARTITION BY "t1"."topic", "t1"."segment", "t1"."segment_value", "t1"."bucket", "t1"."arm") / nullIf(
-        SUM("t1"."n") OVER (PARTITION BY "t1"."topic", "t1"."segment", "t1"."segment_value", "t1"."bucket", "t1"."arm"),
+      SUM("t1"."n" * "t1"."mean") OVER (PARTITION BY "t1"."topic", "t1"."segment", "t1"."segment_value", "t1"."bucket", "t1"."bin", "t1"."arm") / nullIf(
+        SUM("t1"."n") OVER (PARTITION BY "t1"."topic", "t1"."segment", "t1"."segment_value", "t1"."bucket", "t1"."bin", "t1"."arm"),
         0
       ),
       0.0
@@ -277,13 +395,15 @@ WITH "sq_rows" AS (
       "t0"."segment" AS "segment",
       "t0"."segment_value" AS "segment_value",
       "t0"."bucket" AS "bucket",
+      "t0"."bin" AS "bin",
+      "t0"."latest" AS "latest",
       "t0"."arm" AS "arm",
       "t0"."n" AS "n",
       "t0"."mean" AS "mean",
       "t0"."variance" AS "variance"
     FROM "sq_crossed" AS "t0"
     WHERE
-      "t0"."counted" AND isNotNull("t0"."bucket") AND "t0"."n" > 0
+      (("t0"."counted" AND isNotNull("t0"."bucket")) OR "t0"."topic" IN (2, 3, 4)) AND "t0"."n" > 0
   ) AS "t1"
 ), "sq_moments" AS (
   /* Count, mean and variance of the units that enter in each bucket. */
@@ -292,6 +412,7 @@ WITH "sq_rows" AS (
     "t0"."segment" AS "segment",
     "t0"."segment_value" AS "segment_value",
     "t0"."bucket" AS "bucket",
+    "t0"."bin" AS "bin",
     "t0"."arm" AS "arm",
     SUM("t0"."n") AS "n",
     MAX("t0"."mean_centre") + COALESCE(SUM("t0"."n" * ("t0"."mean" - "t0"."mean_centre")) / nullIf(SUM("t0"."n"), 0), 0.0) AS "mean",
@@ -302,10 +423,117 @@ WITH "sq_rows" AS (
         ) / nullIf(SUM("t0"."n"), 0),
         0.0
       ) - (COALESCE(SUM("t0"."n" * ("t0"."mean" - "t0"."mean_centre")) / nullIf(SUM("t0"."n"), 0), 0.0) * COALESCE(SUM("t0"."n" * ("t0"."mean" - "t0"."mean_centre")) / nullIf(SUM("t0"."n"), 0), 0.0))
-    ) AS "variance"
+    ) AS "variance",
+    MAX("t0"."latest") AS "latest"
   FROM "sq_centred" AS "t0"
   GROUP BY
-    "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket", "t0"."arm"
+    "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket", "t0"."bin", "t0"."arm"
+), "sq_hours" AS (
+  /* From here to marked_moments: whether an event table falls silent before windows close. */
+  SELECT
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket" AS "bucket",
+    "t0"."bin" AS "bin",
+    "t0"."arm" AS "arm",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
+    "t0"."variance" AS "variance",
+    "t0"."latest" AS "latest",
+    MAX("t0"."bin") OVER (PARTITION BY "t0"."topic") AS "last_hour",
+    MAX("t0"."bin") OVER (PARTITION BY "t0"."topic" ORDER BY "t0"."bin" ASC ROWS BETWEEN UNBOUNDED PRECEDING AND 1 preceding) AS "previous_hour"
+  FROM "sq_moments" AS "t0"
+), "sq_activity" AS (
+  SELECT
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket" AS "bucket",
+    "t0"."arm" AS "arm",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
+    "t0"."variance" AS "variance",
+    "t0"."bin" AS "bin",
+    "t0"."latest" AS "latest",
+    MAX(CASE WHEN "t0"."topic" = 2 THEN "t0"."bin" END) OVER () AS "last_0",
+    MIN(CASE WHEN ("t0"."topic" = 2) AND ("t0"."bin" > ("t0"."last_hour" - 840)) THEN "t0"."bin" END) OVER () AS "first_0",
+    SUM(CASE WHEN ("t0"."topic" = 2) AND ("t0"."bin" > ("t0"."last_hour" - 840)) THEN "t0"."n" END) OVER () AS "events_0",
+    MAX(
+      CASE
+        WHEN ("t0"."topic" = 2) AND ("t0"."previous_hour" > ("t0"."last_hour" - 840)) THEN ("t0"."bin" - "t0"."previous_hour") - 1
+      END
+    ) OVER () AS "longest_gap_0",
+    MIN(CASE WHEN "t0"."topic" = 3 THEN "t0"."bin" END) OVER () AS "first_in_window_0",
+    SUM(CASE WHEN "t0"."topic" = 3 THEN "t0"."n" END) OVER () AS "in_windows_0",
+    SUM(CASE WHEN "t0"."topic" = 4 THEN "t0"."n" END) OVER () AS "delays_0"
+  FROM "sq_hours" AS "t0"
+), "sq_silences" AS (
+  SELECT
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket" AS "bucket",
+    "t0"."arm" AS "arm",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
+    "t0"."variance" AS "variance",
+    "t0"."latest" AS "latest",
+    "t0"."last_0" AS "last_0",
+    CASE
+      WHEN "t0"."events_0" >= 10 THEN CASE
+        WHEN (("t0"."last_0" % 168) < 48)
+        AND (((("t0"."last_0" + 1) - "t0"."first_0") < 168) OR (COALESCE("t0"."longest_gap_0", 0) >= 12))
+        THEN CASE
+          WHEN CASE
+            WHEN (((("t0"."last_0" + 1) - "t0"."first_0") / nullIf("t0"."events_0", 0)) * 20) < (COALESCE("t0"."longest_gap_0", 0) * 2)
+            THEN COALESCE("t0"."longest_gap_0", 0) * 2
+            ELSE ((("t0"."last_0" + 1) - "t0"."first_0") / nullIf("t0"."events_0", 0)) * 20
+          END < 72 THEN 72
+          ELSE CASE
+            WHEN (((("t0"."last_0" + 1) - "t0"."first_0") / nullIf("t0"."events_0", 0)) * 20) < (COALESCE("t0"."longest_gap_0", 0) * 2)
+            THEN COALESCE("t0"."longest_gap_0", 0) * 2
+            ELSE ((("t0"."last_0" + 1) - "t0"."first_0") / nullIf("t0"."events_0", 0)) * 20
+          END
+        END
+        ELSE CASE
+          WHEN (((("t0"."last_0" + 1) - "t0"."first_0") / nullIf("t0"."events_0", 0)) * 20) < (COALESCE("t0"."longest_gap_0", 0) * 2)
+          THEN COALESCE("t0"."longest_gap_0", 0) * 2
+          ELSE ((("t0"."last_0" + 1) - "t0"."first_0") / nullIf("t0"."events_0", 0)) * 20
+        END
+      END
+    END AS "tolerance_0",
+    CASE
+      WHEN ("t0"."in_windows_0" >= 10)
+      AND (("t0"."last_0" - "t0"."first_in_window_0") >= (((SQRT(COALESCE("t0"."delays_0", 0) / nullIf("t0"."in_windows_0", 0)) * 2) / 3600) * 2))
+      THEN (SQRT(COALESCE("t0"."delays_0", 0) / nullIf("t0"."in_windows_0", 0)) * 2) / 3600
+    END AS "reach_0"
+  FROM "sq_activity" AS "t0"
+  WHERE
+    isNull("t0"."bin")
+), "sq_marked_moments" AS (
+  SELECT
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket" AS "bucket",
+    "t0"."arm" AS "arm",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
+    "t0"."variance" AS "variance",
+    CAST(CASE
+      WHEN "t0"."topic" IN (0, 1)
+      AND (
+        ("t0"."latest" / 3600) > (
+          ("t0"."last_0" + 1 + CASE WHEN "t0"."tolerance_0" < 24.0 THEN 24.0 ELSE "t0"."tolerance_0" END) - CASE
+            WHEN "t0"."reach_0" >= 0 THEN CASE WHEN "t0"."reach_0" > 168.0 THEN 168.0 ELSE "t0"."reach_0" END
+            ELSE 168.0
+          END
+        )
+      ) THEN 1
+      ELSE 0
+    END AS Nullable(Float64)) AS "events_end_early"
+  FROM "sq_silences" AS "t0"
 ), "sq_numbered" AS (
   /* From here to the grid, buckets and arms without units get empty rows. */
   SELECT
@@ -317,9 +545,10 @@ WITH "sq_rows" AS (
     "t0"."n" AS "n",
     "t0"."mean" AS "mean",
     "t0"."variance" AS "variance",
+    "t0"."events_end_early" AS "events_end_early",
     CAST(CASE "t0"."arm" WHEN 'control' THEN 0 WHEN 'green' THEN 1 END AS Nullable(Int64)) AS "arm_number",
     DENSE_RANK() OVER (PARTITION BY "t0"."topic" ORDER BY "t0"."bucket" ASC RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) - 1 AS "bucket_number"
-  FROM "sq_moments" AS "t0"
+  FROM "sq_marked_moments" AS "t0"
 ), "sq_extents" AS (
   SELECT
     "t0"."topic" AS "topic",
@@ -330,6 +559,7 @@ WITH "sq_rows" AS (
     "t0"."n" AS "n",
     "t0"."mean" AS "mean",
     "t0"."variance" AS "variance",
+    "t0"."events_end_early" AS "events_end_early",
     "t0"."arm_number" AS "arm_number",
     "t0"."bucket_number" AS "bucket_number",
     1 AS "comparisons",
@@ -369,7 +599,8 @@ WITH "sq_rows" AS (
     MAX(CASE WHEN "t0"."filler" = 0 THEN "t0"."bucket" END) AS "bucket",
     COALESCE(MAX(CASE WHEN "t0"."filler" = 0 THEN "t0"."n" END), 0) AS "n",
     COALESCE(MAX(CASE WHEN "t0"."filler" = 0 THEN "t0"."mean" END), 0) AS "mean",
-    COALESCE(MAX(CASE WHEN "t0"."filler" = 0 THEN "t0"."variance" END), 0) AS "variance"
+    COALESCE(MAX(CASE WHEN "t0"."filler" = 0 THEN "t0"."variance" END), 0) AS "variance",
+    COALESCE(MAX(CASE WHEN "t0"."filler" = 0 THEN "t0"."events_end_early" END), 0) AS "events_end_early"
   FROM "sq_repeated" AS "t0"
   GROUP BY
     "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."comparisons",
@@ -393,7 +624,8 @@ WITH "sq_rows" AS (
     MAX("t0"."bucket") OVER (PARTITION BY "t0"."topic", "t0"."bucket_number") AS "bucket",
     "t0"."n" AS "n",
     "t0"."mean" AS "mean",
-    "t0"."variance" AS "variance"
+    "t0"."variance" AS "variance",
+    "t0"."events_end_early" AS "events_end_early"
   FROM "sq_filled" AS "t0"
 ), "sq_grid" AS (
   SELECT
@@ -403,6 +635,7 @@ WITH "sq_rows" AS (
     "t0"."topic" < 2
 ), "sq_running_counts" AS (
   /* Moments so far, as deviations from the first mean so that nothing large is squared. */
+  /* A metric that has values of both signs is never early. */
   SELECT
     "t0"."topic" AS "topic",
     "t0"."segment" AS "segment",
@@ -419,155 +652,7 @@ WITH "sq_rows" AS (
       PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
       ORDER BY "t0"."bucket_number" ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS "total_n"
-  FROM "sq_grid" AS "t0"
-), "sq_origins" AS (
-  SELECT
-    "t0"."topic" AS "topic",
-    "t0"."segment" AS "segment",
-    "t0"."segment_value" AS "segment_value",
-    "t0"."comparisons" AS "comparisons",
-    "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number",
-    "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket",
-    "t0"."n" AS "n",
-    "t0"."mean" AS "mean",
-    "t0"."variance" AS "variance",
-    "t0"."total_n" AS "total_n",
-    MAX(CASE WHEN ("t0"."n" > 0) AND ("t0"."n" = "t0"."total_n") THEN "t0"."mean" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number") AS "origin_mean"
-  FROM "sq_running_counts" AS "t0"
-), "sq_running_sums" AS (
-  SELECT
-    "t0"."topic" AS "topic",
-    "t0"."segment" AS "segment",
-    "t0"."segment_value" AS "segment_value",
-    "t0"."comparisons" AS "comparisons",
-    "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number",
-    "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket",
-    "t0"."n" AS "n",
-    "t0"."mean" AS "mean",
-    "t0"."variance" AS "variance",
-    "t0"."total_n" AS "total_n",
-    "t0"."origin_mean" AS "origin_mean",
-    SUM("t0"."n" * ("t0"."mean" - CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END)) OVER (
-      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
-      ORDER BY "t0"."bucket_number" ASC
-      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS "sum_mean",
-    SUM(
-      "t0"."n" * ("t0"."variance" + (("t0"."mean" - CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END) * ("t0"."mean" - CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END)))
-    ) OVER (
-      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
-      ORDER BY "t0"."bucket_number" ASC
-      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS "sum_variance"
-  FROM "sq_origins" AS "t0"
-), "sq_running_moments" AS (
-  SELECT
-    "t0"."topic" AS "topic",
-    "t0"."segment" AS "segment",
-    "t0"."segment_value" AS "segment_value",
-    "t0"."comparisons" AS "comparisons",
-    "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number",
-    "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket",
-    "t0"."n" AS "n",
-    "t0"."mean" AS "mean",
-    "t0"."variance" AS "variance",
-    "t0"."total_n" AS "total_n",
-    CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END + ("t0"."sum_mean" / nullIf("t0"."total_n", 0)) AS "raw_mean",
-    ("t0"."sum_variance" / nullIf("t0"."total_n", 0)) - (("t0"."sum_mean" / nullIf("t0"."total_n", 0)) * ("t0"."sum_mean" / nullIf("t0"."total_n", 0))) AS "raw_variance",
-    "t0"."sum_variance" / nullIf("t0"."total_n", 0) AS "raw_gross_variance"
-  FROM "sq_running_sums" AS "t0"
-), "sq_cumulative" AS (
-  /* Rounding error is not variance. */
-  SELECT
-    "t0"."topic" AS "topic",
-    "t0"."segment" AS "segment",
-    "t0"."segment_value" AS "segment_value",
-    "t0"."comparisons" AS "comparisons",
-    "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number",
-    "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket",
-    "t0"."n" AS "n",
-    "t0"."mean" AS "mean",
-    "t0"."variance" AS "variance",
-    "t0"."total_n" AS "total_n",
-    CASE
-      WHEN ("t0"."raw_mean" * "t0"."raw_mean") <= ("t0"."raw_gross_variance" * 1e-26) THEN 0.0
-      ELSE "t0"."raw_mean"
-    END AS "cumulative_mean",
-    CASE
-      WHEN "t0"."raw_variance" <= (("t0"."raw_gross_variance" * 1e-13) + ("t0"."raw_mean" * "t0"."raw_mean" * 4e-30))
-      THEN 0.0
-      ELSE "t0"."raw_variance"
-    END AS "cumulative_variance"
-  FROM "sq_running_moments" AS "t0"
-), "sq_split_totals" AS (
-  /* The sample-ratio check. */
-  SELECT
-    "t0"."topic" AS "topic",
-    "t0"."segment" AS "segment",
-    "t0"."segment_value" AS "segment_value",
-    "t0"."comparisons" AS "comparisons",
-    "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number",
-    "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket",
-    "t0"."n" AS "n",
-    "t0"."mean" AS "mean",
-    "t0"."variance" AS "variance",
-    "t0"."total_n" AS "total_n",
-    "t0"."cumulative_mean" AS "cumulative_mean",
-    "t0"."cumulative_variance" AS "cumulative_variance",
-    COALESCE(
-      SUM("t0"."total_n") OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number"),
-      0
-    ) AS "split_total"
-  FROM "sq_cumulative" AS "t0"
-), "sq_split_distances" AS (
-  SELECT
-    "t0"."topic" AS "topic",
-    "t0"."segment" AS "segment",
-    "t0"."segment_value" AS "segment_value",
-    "t0"."comparisons" AS "comparisons",
-    "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number",
-    "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket",
-    "t0"."n" AS "n",
-    "t0"."mean" AS "mean",
-    "t0"."variance" AS "variance",
-    "t0"."total_n" AS "total_n",
-    "t0"."cumulative_mean" AS "cumulative_mean",
-    "t0"."cumulative_variance" AS "cumulative_variance",
-    "t0"."split_total" AS "split_total",
-    MAX(
-      ((("t0"."total_n" / nullIf("t0"."split_total", 0)) - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64))) * (("t0"."total_n" / nullIf("t0"."split_total", 0)) - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64)))) / (CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64)) * (1 - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64))))
-    ) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "split_distance"
-  FROM "sq_split_totals" AS "t0"
-), "sq_signs" AS (
-  /* A metric that has values of both signs is never early. */
-  SELECT
-    "t0"."topic" AS "topic",
-    "t0"."segment" AS "segment",
-    "t0"."segment_value" AS "segment_value",
-    "t0"."comparisons" AS "comparisons",
-    "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number",
-    "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket",
-    "t0"."n" AS "n",
-    "t0"."total_n" AS "total_n",
-    "t0"."cumulative_mean" AS "cumulative_mean",
-    "t0"."cumulative_variance" AS "cumulative_variance",
-    "t0"."split_total" AS "split_total",
-    "t0"."split_distance" AS "split_distance",
+    ) AS "total_n",
     SUM(
       CASE
         WHEN ("t0"."n" > 0)
@@ -595,8 +680,119 @@ WITH "sq_rows" AS (
       PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
       ORDER BY "t0"."bucket_number" ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS "negatives"
-  FROM "sq_split_distances" AS "t0"
+    ) AS "negatives",
+    SUM("t0"."events_end_early") OVER (
+      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
+      ORDER BY "t0"."bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "cuts"
+  FROM "sq_grid" AS "t0"
+), "sq_origins" AS (
+  /* The sample-ratio check. */
+  SELECT
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."comparisons" AS "comparisons",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
+    "t0"."variance" AS "variance",
+    "t0"."total_n" AS "total_n",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
+    "t0"."cuts" AS "cuts",
+    MAX(CASE WHEN ("t0"."n" > 0) AND ("t0"."n" = "t0"."total_n") THEN "t0"."mean" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number") AS "origin_mean",
+    COALESCE(
+      SUM("t0"."total_n") OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number"),
+      0
+    ) AS "split_total"
+  FROM "sq_running_counts" AS "t0"
+), "sq_running_sums" AS (
+  SELECT
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."comparisons" AS "comparisons",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."total_n" AS "total_n",
+    "t0"."origin_mean" AS "origin_mean",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
+    "t0"."split_total" AS "split_total",
+    "t0"."cuts" AS "cuts",
+    SUM("t0"."n" * ("t0"."mean" - CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END)) OVER (
+      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
+      ORDER BY "t0"."bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "sum_mean",
+    SUM(
+      "t0"."n" * ("t0"."variance" + (("t0"."mean" - CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END) * ("t0"."mean" - CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END)))
+    ) OVER (
+      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
+      ORDER BY "t0"."bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "sum_variance",
+    MAX(
+      ((("t0"."total_n" / nullIf("t0"."split_total", 0)) - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64))) * (("t0"."total_n" / nullIf("t0"."split_total", 0)) - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64)))) / (CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64)) * (1 - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64))))
+    ) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "split_distance"
+  FROM "sq_origins" AS "t0"
+), "sq_running_moments" AS (
+  SELECT
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."comparisons" AS "comparisons",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."total_n" AS "total_n",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
+    "t0"."split_total" AS "split_total",
+    "t0"."split_distance" AS "split_distance",
+    "t0"."cuts" AS "cuts",
+    CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END + ("t0"."sum_mean" / nullIf("t0"."total_n", 0)) AS "raw_mean",
+    ("t0"."sum_variance" / nullIf("t0"."total_n", 0)) - (("t0"."sum_mean" / nullIf("t0"."total_n", 0)) * ("t0"."sum_mean" / nullIf("t0"."total_n", 0))) AS "raw_variance",
+    "t0"."sum_variance" / nullIf("t0"."total_n", 0) AS "raw_gross_variance"
+  FROM "sq_running_sums" AS "t0"
+), "sq_cumulative" AS (
+  /* Rounding error is not variance. */
+  SELECT
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."comparisons" AS "comparisons",
+    "t0"."bucket_number" AS "bucket_number",
+    "t0"."arm_number" AS "arm_number",
+    "t0"."arm" AS "arm",
+    "t0"."bucket" AS "bucket",
+    "t0"."n" AS "n",
+    "t0"."total_n" AS "total_n",
+    "t0"."positives" AS "positives",
+    "t0"."negatives" AS "negatives",
+    "t0"."split_total" AS "split_total",
+    "t0"."split_distance" AS "split_distance",
+    "t0"."cuts" AS "cuts",
+    CASE
+      WHEN ("t0"."raw_mean" * "t0"."raw_mean") <= ("t0"."raw_gross_variance" * 1e-26) THEN 0.0
+      ELSE "t0"."raw_mean"
+    END AS "cumulative_mean",
+    CASE
+      WHEN "t0"."raw_variance" <= (("t0"."raw_gross_variance" * 1e-13) + ("t0"."raw_mean" * "t0"."raw_mean" * 4e-30))
+      THEN 0.0
+      ELSE "t0"."raw_variance"
+    END AS "cumulative_variance"
+  FROM "sq_running_moments" AS "t0"
 ), "sq_pairs" AS (
   /* Each arm beside control. The next step drops control's own rows. */
   SELECT
@@ -613,12 +809,14 @@ WITH "sq_rows" AS (
     "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."positives" AS "positives",
     "t0"."negatives" AS "negatives",
+    "t0"."cuts" AS "cuts",
+    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."positives" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "positives_control",
+    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."negatives" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "negatives_control",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."total_n" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "n_control",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."cumulative_mean" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "mean_control",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."cumulative_variance" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "variance_control",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."n" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "new_control",
-    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."positives" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "positives_control",
-    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."negatives" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "negatives_control",
+    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."cuts" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "cut_control",
     CASE WHEN "t0"."comparisons" < 1.0 THEN 1.0 ELSE "t0"."comparisons" END AS "correction",
     CASE
       WHEN (
@@ -638,37 +836,77 @@ WITH "sq_rows" AS (
         END
       ) * 2
     END AS "srm_p_value"
-  FROM "sq_signs" AS "t0"
+  FROM "sq_cumulative" AS "t0"
 ), "sq_effects" AS (
+  /* Whether the split has changed: each bucket's share against that of the earlier ones. */
   SELECT
-    "t0"."topic" AS "topic",
-    "t0"."segment" AS "segment",
-    "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number",
-    "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket",
-    "t0"."n" AS "n",
-    "t0"."total_n" AS "total_n",
-    "t0"."cumulative_mean" AS "cumulative_mean",
-    "t0"."cumulative_variance" AS "cumulative_variance",
-    "t0"."positives" AS "positives",
-    "t0"."negatives" AS "negatives",
-    "t0"."n_control" AS "n_control",
-    "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control",
-    "t0"."new_control" AS "new_control",
-    "t0"."positives_control" AS "positives_control",
-    "t0"."negatives_control" AS "negatives_control",
-    "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value",
-    CASE WHEN ("t0"."n_control" >= 30) AND ("t0"."total_n" >= 30) THEN "t0"."n_control" END AS "n0",
-    CASE WHEN ("t0"."n_control" >= 30) AND ("t0"."total_n" >= 30) THEN "t0"."total_n" END AS "n1",
-    CASE WHEN ("t0"."n_control" >= 30) AND ("t0"."total_n" >= 30) THEN "t0"."n_control" + "t0"."total_n" END AS "n_both",
-    "t0"."cumulative_mean" - "t0"."mean_control" AS "effect"
-  FROM "sq_pairs" AS "t0"
-  WHERE
-    "t0"."arm_number" > 0
+    "t1"."topic" AS "topic",
+    "t1"."segment" AS "segment",
+    "t1"."segment_value" AS "segment_value",
+    "t1"."bucket_number" AS "bucket_number",
+    "t1"."arm_number" AS "arm_number",
+    "t1"."arm" AS "arm",
+    "t1"."bucket" AS "bucket",
+    "t1"."total_n" AS "total_n",
+    "t1"."cumulative_mean" AS "cumulative_mean",
+    "t1"."cumulative_variance" AS "cumulative_variance",
+    "t1"."positives" AS "positives",
+    "t1"."negatives" AS "negatives",
+    "t1"."cuts" AS "cuts",
+    "t1"."positives_control" AS "positives_control",
+    "t1"."negatives_control" AS "negatives_control",
+    "t1"."n_control" AS "n_control",
+    "t1"."mean_control" AS "mean_control",
+    "t1"."variance_control" AS "variance_control",
+    "t1"."cut_control" AS "cut_control",
+    "t1"."correction" AS "correction",
+    "t1"."srm_p_value" AS "srm_p_value",
+    CASE WHEN ("t1"."n_control" >= 30) AND ("t1"."total_n" >= 30) THEN "t1"."n_control" END AS "n0",
+    CASE WHEN ("t1"."n_control" >= 30) AND ("t1"."total_n" >= 30) THEN "t1"."total_n" END AS "n1",
+    CASE WHEN ("t1"."n_control" >= 30) AND ("t1"."total_n" >= 30) THEN "t1"."n_control" + "t1"."total_n" END AS "n_both",
+    "t1"."cumulative_mean" - "t1"."mean_control" AS "effect",
+    SUM(
+      CASE
+        WHEN ("t1"."new_control" >= 0)
+        AND ("t1"."n" >= 0)
+        AND ((("t1"."n_control" + "t1"."total_n") - ("t1"."new_control" + "t1"."n")) > 0) THEN (("t1"."new_control" + "t1"."n") * (("t1"."n_control" + "t1"."total_n") - ("t1"."new_control" + "t1"."n"))) / nullIf("t1"."n_control" + "t1"."total_n", 0)
+        ELSE 0.0
+      END
+    ) OVER (
+      PARTITION BY "t1"."topic", "t1"."segment", "t1"."segment_value", "t1"."arm_number"
+      ORDER BY "t1"."bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "share_weights",
+    SUM(
+      CASE
+        WHEN (
+          CASE
+            WHEN ("t1"."new_control" >= 0)
+            AND ("t1"."n" >= 0)
+            AND ((("t1"."n_control" + "t1"."total_n") - ("t1"."new_control" + "t1"."n")) > 0) THEN (("t1"."new_control" + "t1"."n") * (("t1"."n_control" + "t1"."total_n") - ("t1"."new_control" + "t1"."n"))) / nullIf("t1"."n_control" + "t1"."total_n", 0)
+            ELSE 0.0
+          END > 0
+        )
+        AND (("t1"."n_control" * "t1"."total_n") > 0) THEN CASE
+          WHEN ("t1"."new_control" >= 0)
+          AND ("t1"."n" >= 0)
+          AND ((("t1"."n_control" + "t1"."total_n") - ("t1"."new_control" + "t1"."n")) > 0) THEN (("t1"."new_control" + "t1"."n") * (("t1"."n_control" + "t1"."total_n") - ("t1"."new_control" + "t1"."n"))) / nullIf("t1"."n_control" + "t1"."total_n", 0)
+          ELSE 0.0
+        END * (("t1"."n" / nullIf("t1"."new_control" + "t1"."n", 0)) - (("t1"."total_n" - "t1"."n") / nullIf(("t1"."n_control" + "t1"."total_n") - ("t1"."new_control" + "t1"."n"), 0))) * (("t1"."n_control" + "t1"."total_n") / nullIf(SQRT("t1"."n_control" * "t1"."total_n"), 0))
+        ELSE 0.0
+      END
+    ) OVER (
+      PARTITION BY "t1"."topic", "t1"."segment", "t1"."segment_value", "t1"."arm_number"
+      ORDER BY "t1"."bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "share_terms"
+  FROM (
+    SELECT
+      *
+    FROM "sq_pairs" AS "t0"
+    WHERE
+      "t0"."arm_number" > 0
+  ) AS "t1"
 ), "sq_variances" AS (
   /* The bounds are effect +/- sqrt(effect_variance) * beta. */
   SELECT
@@ -679,18 +917,18 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
-    "t0"."n" AS "n",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."positives" AS "positives",
     "t0"."negatives" AS "negatives",
+    "t0"."cuts" AS "cuts",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."new_control" AS "new_control",
-    "t0"."positives_control" AS "positives_control",
-    "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."n_both" AS "n_both",
@@ -708,7 +946,28 @@ WITH "sq_rows" AS (
     "t0"."variance_control" / ("t0"."n0" - 1) AS "w0",
     "t0"."cumulative_variance" / ("t0"."n1" - 1) AS "w1",
     (("t0"."variance_control" / ("t0"."n0" - 1)) * "t0"."n0") / "t0"."n1" AS "x0",
-    (("t0"."cumulative_variance" / ("t0"."n1" - 1)) * "t0"."n1") / "t0"."n0" AS "x1"
+    (("t0"."cumulative_variance" / ("t0"."n1" - 1)) * "t0"."n1") / "t0"."n0" AS "x1",
+    SUM(
+      CASE
+        WHEN (
+          (
+            SQRT(("t0"."share_weights" * 0.001) + 1) * EXP(
+              CASE
+                WHEN ((-("t0"."share_weights") * "t0"."share_weights" * 0.001 * (("t0"."share_terms" / nullIf("t0"."share_weights", 0)) * ("t0"."share_terms" / nullIf("t0"."share_weights", 0)))) / ((("t0"."share_weights" * 0.001) + 1) * 2)) < -700.0
+                THEN -700.0
+                ELSE (-("t0"."share_weights") * "t0"."share_weights" * 0.001 * (("t0"."share_terms" / nullIf("t0"."share_weights", 0)) * ("t0"."share_terms" / nullIf("t0"."share_weights", 0)))) / ((("t0"."share_weights" * 0.001) + 1) * 2)
+              END
+            )
+          ) <= 0.001
+        )
+        AND (ABS("t0"."share_terms" / nullIf("t0"."share_weights", 0)) > 0.01) THEN 1.0
+        ELSE 0.0
+      END
+    ) OVER (
+      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
+      ORDER BY "t0"."bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "share_alarms"
   FROM "sq_effects" AS "t0"
 ), "sq_effect_bounds" AS (
   SELECT
@@ -719,18 +978,18 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
-    "t0"."n" AS "n",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."positives" AS "positives",
     "t0"."negatives" AS "negatives",
+    "t0"."cuts" AS "cuts",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."new_control" AS "new_control",
-    "t0"."positives_control" AS "positives_control",
-    "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -738,6 +997,7 @@ WITH "sq_rows" AS (
     "t0"."w1" AS "w1",
     "t0"."x0" AS "x0",
     "t0"."x1" AS "x1",
+    "t0"."share_alarms" AS "share_alarms",
     SQRT(CASE WHEN "t0"."effect_variance" > 0 THEN "t0"."effect_variance" END) * "t0"."beta" AS "radius",
     SQRT(("t0"."n_both" * 0.001) + 1) * EXP(
       CASE
@@ -750,6 +1010,7 @@ WITH "sq_rows" AS (
     "t0"."n_both" * "t0"."beta" * "t0"."beta" AS "critical"
   FROM "sq_variances" AS "t0"
 ), "sq_lift_critical" AS (
+  /* Benjamini-Hochberg across segments. */
   SELECT
     "t0"."topic" AS "topic",
     "t0"."segment" AS "segment",
@@ -758,18 +1019,18 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
-    "t0"."n" AS "n",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."positives" AS "positives",
     "t0"."negatives" AS "negatives",
+    "t0"."cuts" AS "cuts",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."new_control" AS "new_control",
-    "t0"."positives_control" AS "positives_control",
-    "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -780,6 +1041,7 @@ WITH "sq_rows" AS (
     "t0"."radius" AS "radius",
     "t0"."crossing_level" AS "crossing_level",
     "t0"."critical" AS "critical",
+    "t0"."share_alarms" AS "share_alarms",
     CASE
       WHEN "t0"."both_vary" THEN CASE
         WHEN (
@@ -812,7 +1074,8 @@ WITH "sq_rows" AS (
         )
         ELSE "t0"."critical"
       END
-    END AS "lift_c"
+    END AS "lift_c",
+    CASE WHEN "t0"."segment" > 0 THEN "t0"."crossing_level" END AS "segment_p"
   FROM "sq_effect_bounds" AS "t0"
 ), "sq_lift_quadratics" AS (
   /* Fieller's bounds on the lift: a quadratic for each of three variances. */
@@ -824,18 +1087,18 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
-    "t0"."n" AS "n",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."positives" AS "positives",
     "t0"."negatives" AS "negatives",
+    "t0"."cuts" AS "cuts",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."new_control" AS "new_control",
-    "t0"."positives_control" AS "positives_control",
-    "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -846,6 +1109,8 @@ WITH "sq_rows" AS (
     "t0"."radius" AS "radius",
     "t0"."crossing_level" AS "crossing_level",
     "t0"."critical" AS "critical",
+    "t0"."share_alarms" AS "share_alarms",
+    "t0"."segment_p" AS "segment_p",
     CASE
       WHEN ("t0"."mean_control" * "t0"."mean_control") > ("t0"."lift_c" * "t0"."w0") THEN ("t0"."mean_control" * "t0"."mean_control") - ("t0"."lift_c" * "t0"."w0")
     END AS "own_a",
@@ -881,7 +1146,15 @@ WITH "sq_rows" AS (
         THEN 0.0
         ELSE "t0"."lift_c" * (("t0"."mean_control" * "t0"."mean_control" * 0.0) + ("t0"."mean_control" * "t0"."cumulative_mean" * ("t0"."x0" + "t0"."x1")) + ("t0"."cumulative_mean" * "t0"."cumulative_mean" * 0.0) + ("t0"."lift_c" * (((("t0"."x0" + "t0"."x1") * ("t0"."x0" + "t0"."x1")) / 4) - 0.0)))
       END
-    ) AS "buyers_root"
+    ) AS "buyers_root",
+    ("t0"."segment_p" * COUNT("t0"."segment_p") OVER (PARTITION BY "t0"."topic", "t0"."bucket_number")) / nullIf(
+      COUNT("t0"."segment_p") OVER (
+        PARTITION BY "t0"."topic", "t0"."bucket_number"
+        ORDER BY "t0"."segment_p" ASC
+        RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+      ),
+      0
+    ) AS "scaled_p"
   FROM "sq_lift_critical" AS "t0"
 ), "sq_lift_roots" AS (
   SELECT
@@ -892,18 +1165,18 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
-    "t0"."n" AS "n",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."positives" AS "positives",
     "t0"."negatives" AS "negatives",
+    "t0"."cuts" AS "cuts",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."new_control" AS "new_control",
-    "t0"."positives_control" AS "positives_control",
-    "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -914,6 +1187,8 @@ WITH "sq_rows" AS (
     "t0"."radius" AS "radius",
     "t0"."crossing_level" AS "crossing_level",
     "t0"."critical" AS "critical",
+    "t0"."share_alarms" AS "share_alarms",
+    "t0"."segment_p" AS "segment_p",
     CASE
       WHEN "t0"."own_a" > 0 THEN "t0"."own_b" + CASE WHEN "t0"."own_b" < 0 THEN -(
         "t0"."own_root"
@@ -952,7 +1227,12 @@ WITH "sq_rows" AS (
         ) ELSE "t0"."buyers_root" END
       END,
       0
-    ) AS "buyers_near"
+    ) AS "buyers_near",
+    MIN("t0"."scaled_p") OVER (
+      PARTITION BY "t0"."topic", "t0"."bucket_number"
+      ORDER BY "t0"."segment_p" DESC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "segment_q"
   FROM "sq_lift_quadratics" AS "t0"
 ), "sq_lift_ends" AS (
   SELECT
@@ -963,18 +1243,18 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
-    "t0"."n" AS "n",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."positives" AS "positives",
     "t0"."negatives" AS "negatives",
+    "t0"."cuts" AS "cuts",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."new_control" AS "new_control",
-    "t0"."positives_control" AS "positives_control",
-    "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -987,6 +1267,9 @@ WITH "sq_rows" AS (
     "t0"."critical" AS "critical",
     "t0"."own_far" AS "own_far",
     "t0"."values_far" AS "values_far",
+    "t0"."share_alarms" AS "share_alarms",
+    "t0"."segment_p" AS "segment_p",
+    "t0"."segment_q" AS "segment_q",
     LEAST(
       "t0"."own_far", "t0"."own_near", "t0"."values_far", "t0"."values_near",
       CASE WHEN ("t0"."mean_control" * "t0"."cumulative_mean") > 0 THEN "t0"."buyers_far" ELSE "t0"."own_far" END,
@@ -1016,22 +1299,25 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
-    "t0"."n" AS "n",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."positives" AS "positives",
     "t0"."negatives" AS "negatives",
+    "t0"."cuts" AS "cuts",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."new_control" AS "new_control",
-    "t0"."positives_control" AS "positives_control",
-    "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
     "t0"."crossing_level" AS "crossing_level",
+    "t0"."share_alarms" AS "share_alarms",
+    "t0"."segment_p" AS "segment_p",
+    "t0"."segment_q" AS "segment_q",
     "t0"."effect" - "t0"."radius" AS "effect_lower",
     "t0"."effect" + "t0"."radius" AS "effect_upper",
     "t0"."effect" / nullIf(ABS("t0"."mean_control"), 0) AS "lift",
@@ -1051,233 +1337,6 @@ WITH "sq_rows" AS (
       OR (("t0"."critical" * 16 * CASE WHEN "t0"."w1" < "t0"."x1" THEN "t0"."x1" ELSE "t0"."w1" END) >= ("t0"."cumulative_mean" * "t0"."cumulative_mean"))
     ) AS "imprecise"
   FROM "sq_lift_ends" AS "t0"
-), "sq_share_sums" AS (
-  /* Whether the split has changed: each bucket's share against that of the earlier ones. */
-  SELECT
-    "t0"."topic" AS "topic",
-    "t0"."segment" AS "segment",
-    "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number",
-    "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket",
-    "t0"."total_n" AS "total_n",
-    "t0"."cumulative_mean" AS "cumulative_mean",
-    "t0"."cumulative_variance" AS "cumulative_variance",
-    "t0"."positives" AS "positives",
-    "t0"."negatives" AS "negatives",
-    "t0"."n_control" AS "n_control",
-    "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control",
-    "t0"."positives_control" AS "positives_control",
-    "t0"."negatives_control" AS "negatives_control",
-    "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value",
-    "t0"."effect" AS "effect",
-    "t0"."crossing_level" AS "crossing_level",
-    "t0"."effect_lower" AS "effect_lower",
-    "t0"."effect_upper" AS "effect_upper",
-    "t0"."lift" AS "lift",
-    "t0"."lift_lower" AS "lift_lower",
-    "t0"."lift_upper" AS "lift_upper",
-    "t0"."imprecise" AS "imprecise",
-    SUM(
-      CASE
-        WHEN ("t0"."new_control" >= 0)
-        AND ("t0"."n" >= 0)
-        AND ((("t0"."n_control" + "t0"."total_n") - ("t0"."new_control" + "t0"."n")) > 0) THEN (("t0"."new_control" + "t0"."n") * (("t0"."n_control" + "t0"."total_n") - ("t0"."new_control" + "t0"."n"))) / nullIf("t0"."n_control" + "t0"."total_n", 0)
-        ELSE 0.0
-      END
-    ) OVER (
-      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
-      ORDER BY "t0"."bucket_number" ASC
-      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS "share_weights",
-    SUM(
-      CASE
-        WHEN (
-          CASE
-            WHEN ("t0"."new_control" >= 0)
-            AND ("t0"."n" >= 0)
-            AND ((("t0"."n_control" + "t0"."total_n") - ("t0"."new_control" + "t0"."n")) > 0) THEN (("t0"."new_control" + "t0"."n") * (("t0"."n_control" + "t0"."total_n") - ("t0"."new_control" + "t0"."n"))) / nullIf("t0"."n_control" + "t0"."total_n", 0)
-            ELSE 0.0
-          END > 0
-        )
-        AND (("t0"."n_control" * "t0"."total_n") > 0) THEN CASE
-          WHEN ("t0"."new_control" >= 0)
-          AND ("t0"."n" >= 0)
-          AND ((("t0"."n_control" + "t0"."total_n") - ("t0"."new_control" + "t0"."n")) > 0) THEN (("t0"."new_control" + "t0"."n") * (("t0"."n_control" + "t0"."total_n") - ("t0"."new_control" + "t0"."n"))) / nullIf("t0"."n_control" + "t0"."total_n", 0)
-          ELSE 0.0
-        END * (("t0"."n" / nullIf("t0"."new_control" + "t0"."n", 0)) - (("t0"."total_n" - "t0"."n") / nullIf(("t0"."n_control" + "t0"."total_n") - ("t0"."new_control" + "t0"."n"), 0))) * (("t0"."n_control" + "t0"."total_n") / nullIf(SQRT("t0"."n_control" * "t0"."total_n"), 0))
-        ELSE 0.0
-      END
-    ) OVER (
-      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
-      ORDER BY "t0"."bucket_number" ASC
-      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS "share_terms"
-  FROM "sq_bounds" AS "t0"
-), "sq_share_alarms" AS (
-  SELECT
-    "t0"."topic" AS "topic",
-    "t0"."segment" AS "segment",
-    "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number",
-    "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket",
-    "t0"."total_n" AS "total_n",
-    "t0"."cumulative_mean" AS "cumulative_mean",
-    "t0"."cumulative_variance" AS "cumulative_variance",
-    "t0"."positives" AS "positives",
-    "t0"."negatives" AS "negatives",
-    "t0"."n_control" AS "n_control",
-    "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control",
-    "t0"."positives_control" AS "positives_control",
-    "t0"."negatives_control" AS "negatives_control",
-    "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value",
-    "t0"."effect" AS "effect",
-    "t0"."crossing_level" AS "crossing_level",
-    "t0"."effect_lower" AS "effect_lower",
-    "t0"."effect_upper" AS "effect_upper",
-    "t0"."lift" AS "lift",
-    "t0"."lift_lower" AS "lift_lower",
-    "t0"."lift_upper" AS "lift_upper",
-    "t0"."imprecise" AS "imprecise",
-    SUM(
-      CASE
-        WHEN (
-          (
-            SQRT(("t0"."share_weights" * 0.001) + 1) * EXP(
-              CASE
-                WHEN ((-("t0"."share_weights") * "t0"."share_weights" * 0.001 * (("t0"."share_terms" / nullIf("t0"."share_weights", 0)) * ("t0"."share_terms" / nullIf("t0"."share_weights", 0)))) / ((("t0"."share_weights" * 0.001) + 1) * 2)) < -700.0
-                THEN -700.0
-                ELSE (-("t0"."share_weights") * "t0"."share_weights" * 0.001 * (("t0"."share_terms" / nullIf("t0"."share_weights", 0)) * ("t0"."share_terms" / nullIf("t0"."share_weights", 0)))) / ((("t0"."share_weights" * 0.001) + 1) * 2)
-              END
-            )
-          ) <= 0.001
-        )
-        AND (ABS("t0"."share_terms" / nullIf("t0"."share_weights", 0)) > 0.01) THEN 1.0
-        ELSE 0.0
-      END
-    ) OVER (
-      PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
-      ORDER BY "t0"."bucket_number" ASC
-      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS "share_alarms"
-  FROM "sq_share_sums" AS "t0"
-), "sq_segment_tests" AS (
-  /* Benjamini-Hochberg across segments. */
-  SELECT
-    "t0"."topic" AS "topic",
-    "t0"."segment" AS "segment",
-    "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number",
-    "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket",
-    "t0"."total_n" AS "total_n",
-    "t0"."cumulative_mean" AS "cumulative_mean",
-    "t0"."cumulative_variance" AS "cumulative_variance",
-    "t0"."positives" AS "positives",
-    "t0"."negatives" AS "negatives",
-    "t0"."n_control" AS "n_control",
-    "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control",
-    "t0"."positives_control" AS "positives_control",
-    "t0"."negatives_control" AS "negatives_control",
-    "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value",
-    "t0"."effect" AS "effect",
-    "t0"."crossing_level" AS "crossing_level",
-    "t0"."effect_lower" AS "effect_lower",
-    "t0"."effect_upper" AS "effect_upper",
-    "t0"."lift" AS "lift",
-    "t0"."lift_lower" AS "lift_lower",
-    "t0"."lift_upper" AS "lift_upper",
-    "t0"."imprecise" AS "imprecise",
-    "t0"."share_alarms" AS "share_alarms",
-    CASE WHEN "t0"."segment" > 0 THEN "t0"."crossing_level" END AS "segment_p"
-  FROM "sq_share_alarms" AS "t0"
-), "sq_segment_ranks" AS (
-  SELECT
-    "t0"."topic" AS "topic",
-    "t0"."segment" AS "segment",
-    "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number",
-    "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket",
-    "t0"."total_n" AS "total_n",
-    "t0"."cumulative_mean" AS "cumulative_mean",
-    "t0"."cumulative_variance" AS "cumulative_variance",
-    "t0"."positives" AS "positives",
-    "t0"."negatives" AS "negatives",
-    "t0"."n_control" AS "n_control",
-    "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control",
-    "t0"."positives_control" AS "positives_control",
-    "t0"."negatives_control" AS "negatives_control",
-    "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value",
-    "t0"."effect" AS "effect",
-    "t0"."crossing_level" AS "crossing_level",
-    "t0"."effect_lower" AS "effect_lower",
-    "t0"."effect_upper" AS "effect_upper",
-    "t0"."lift" AS "lift",
-    "t0"."lift_lower" AS "lift_lower",
-    "t0"."lift_upper" AS "lift_upper",
-    "t0"."imprecise" AS "imprecise",
-    "t0"."share_alarms" AS "share_alarms",
-    "t0"."segment_p" AS "segment_p",
-    ("t0"."segment_p" * COUNT("t0"."segment_p") OVER (PARTITION BY "t0"."topic", "t0"."bucket_number")) / nullIf(
-      COUNT("t0"."segment_p") OVER (
-        PARTITION BY "t0"."topic", "t0"."bucket_number"
-        ORDER BY "t0"."segment_p" ASC
-        RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-      ),
-      0
-    ) AS "scaled_p"
-  FROM "sq_segment_tests" AS "t0"
-), "sq_segment_correction" AS (
-  SELECT
-    "t0"."topic" AS "topic",
-    "t0"."segment" AS "segment",
-    "t0"."segment_value" AS "segment_value",
-    "t0"."bucket_number" AS "bucket_number",
-    "t0"."arm_number" AS "arm_number",
-    "t0"."arm" AS "arm",
-    "t0"."bucket" AS "bucket",
-    "t0"."total_n" AS "total_n",
-    "t0"."cumulative_mean" AS "cumulative_mean",
-    "t0"."cumulative_variance" AS "cumulative_variance",
-    "t0"."positives" AS "positives",
-    "t0"."negatives" AS "negatives",
-    "t0"."n_control" AS "n_control",
-    "t0"."mean_control" AS "mean_control",
-    "t0"."variance_control" AS "variance_control",
-    "t0"."positives_control" AS "positives_control",
-    "t0"."negatives_control" AS "negatives_control",
-    "t0"."correction" AS "correction",
-    "t0"."srm_p_value" AS "srm_p_value",
-    "t0"."effect" AS "effect",
-    "t0"."crossing_level" AS "crossing_level",
-    "t0"."effect_lower" AS "effect_lower",
-    "t0"."effect_upper" AS "effect_upper",
-    "t0"."lift" AS "lift",
-    "t0"."lift_lower" AS "lift_lower",
-    "t0"."lift_upper" AS "lift_upper",
-    "t0"."imprecise" AS "imprecise",
-    "t0"."share_alarms" AS "share_alarms",
-    "t0"."segment_p" AS "segment_p",
-    MIN("t0"."scaled_p") OVER (
-      PARTITION BY "t0"."topic", "t0"."bucket_number"
-      ORDER BY "t0"."segment_p" DESC
-      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS "segment_q"
-  FROM "sq_segment_ranks" AS "t0"
 ), "sq_decisions" AS (
   SELECT
     "t0"."topic" AS "topic",
@@ -1290,11 +1349,13 @@ WITH "sq_rows" AS (
     "t0"."cumulative_variance" AS "cumulative_variance",
     "t0"."positives" AS "positives",
     "t0"."negatives" AS "negatives",
+    "t0"."cuts" AS "cuts",
+    "t0"."positives_control" AS "positives_control",
+    "t0"."negatives_control" AS "negatives_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."positives_control" AS "positives_control",
-    "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -1313,7 +1374,7 @@ WITH "sq_rows" AS (
       ORDER BY "t0"."bucket_number" ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS "first_decided"
-  FROM "sq_segment_correction" AS "t0"
+  FROM "sq_bounds" AS "t0"
 )
 SELECT
   'checkout' AS "experiment",
@@ -1363,6 +1424,7 @@ SELECT
       CONCAT(
         CASE WHEN "t0"."srm_p_value" <= 0.001 THEN ', sample ratio' ELSE '' END,
         CASE WHEN "t0"."share_alarms" > 0 THEN ', split changed' ELSE '' END,
+        CASE WHEN ("t0"."cut_control" + "t0"."cuts") > 0 THEN ', events end early' ELSE '' END,
         CASE
           WHEN CASE
             WHEN "t0"."imprecise"
@@ -1381,6 +1443,7 @@ SELECT
           CONCAT(
             CASE WHEN "t0"."srm_p_value" <= 0.001 THEN ', sample ratio' ELSE '' END,
             CASE WHEN "t0"."share_alarms" > 0 THEN ', split changed' ELSE '' END,
+            CASE WHEN ("t0"."cut_control" + "t0"."cuts") > 0 THEN ', events end early' ELSE '' END,
             CASE
               WHEN CASE
                 WHEN "t0"."imprecise"

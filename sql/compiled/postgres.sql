@@ -73,6 +73,8 @@ WITH "sq_rows" AS (
   SELECT
     "id" AS "event_id",
     "time" AS "event_local",
+    1 AS "event_table",
+    CASE WHEN "time" < TIMEZONE('UTC', CURRENT_TIMESTAMP) THEN DATE_TRUNC('HOUR', "time") END AS "event_hour",
     CASE WHEN "time" < TIMEZONE('UTC', CURRENT_TIMESTAMP) THEN CAST(1 AS DOUBLE PRECISION) END AS "amount_0",
     CASE
       WHEN "time" < TIMEZONE('UTC', CURRENT_TIMESTAMP)
@@ -98,7 +100,8 @@ WITH "sq_rows" AS (
 ), "sq_attributed" AS (
   SELECT
     "t4"."arm", "t4"."segment_0", "t4"."id", "t4"."time", "t4"."status", "t4"."size", "t4"."opens_0",
-    "t4"."closes_0", "t2"."event_id", "t2"."event_local", "t2"."amount_0", "t2"."amount_1"
+    "t4"."closes_0", "t2"."event_id", "t2"."event_local", "t2"."event_table", "t2"."event_hour",
+    "t2"."amount_0", "t2"."amount_1"
   FROM (
     SELECT
       *
@@ -106,32 +109,89 @@ WITH "sq_rows" AS (
     WHERE
       "status" BETWEEN 1 AND 4
   ) AS "t4"
-  LEFT OUTER JOIN "sq_events" AS "t2"
+  FULL OUTER JOIN "sq_events" AS "t2"
     ON "t4"."id" = "t2"."event_id"
 ), "sq_unit_totals" AS (
+  /* Each unit's events, and in the same pass each table's events by the hour. */
   SELECT
-    "arm", "segment_0", "id", "time", "status", "size",
+    "arm", "segment_0", "id", "time", "status", "size", "event_table", "event_hour",
     SUM(CASE WHEN ("event_local" >= "opens_0") AND ("event_local" < "closes_0") THEN "amount_0" END) AS "value_0",
-    SUM(CASE WHEN ("event_local" >= "opens_0") AND ("event_local" < "closes_0") THEN "amount_1" END) AS "value_1"
+    SUM(CASE WHEN ("event_local" >= "opens_0") AND ("event_local" < "closes_0") THEN "amount_1" END) AS "value_1",
+    COUNT(*) AS "events",
+    COUNT(
+      CASE
+        WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0")) THEN 1
+      END
+    ) AS "in_windows",
+    SUM(
+      CASE
+        WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0"))
+        THEN CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END * CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END
+      END
+    ) AS "delays",
+    GROUPING("arm") AS "in_second"
   FROM "sq_attributed" AS "t0"
   GROUP BY
-    1, 2, 3, 4, 5, 6
+    GROUPING SETS (("arm", "segment_0", "id", "time", "status", "size"), ("event_table", "event_hour"))
+), "sq_units_and_hours" AS (
+  SELECT
+    "arm", "segment_0", "id", "time", "size", "value_0", "value_1",
+    CASE
+      WHEN ("in_second" = 1)
+      AND ("event_table" = 1)
+      AND (("in_second" = 1) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP)))
+      THEN CAST("events" AS DOUBLE PRECISION)
+    END AS "tally_1_in_hour",
+    CASE
+      WHEN ("in_second" = 1)
+      AND ("event_table" = 1)
+      AND (("in_second" = 1) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP)))
+      THEN CAST("in_windows" AS DOUBLE PRECISION)
+    END AS "tally_1_in_windows",
+    CASE
+      WHEN ("in_second" = 1)
+      AND ("event_table" = 1)
+      AND (("in_second" = 1) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP)))
+      THEN CAST("delays" AS DOUBLE PRECISION)
+    END AS "tally_1_delays",
+    CASE WHEN NOT ("in_second" = 1) THEN "status" END AS "status",
+    CASE
+      WHEN ("in_second" = 1) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP)) THEN "event_hour"
+    END AS "hour",
+    CASE WHEN "in_second" = 1 THEN "event_table" ELSE "status" END > 0 AS "is_used"
+  FROM "sq_unit_totals" AS "t0"
 ), "sq_unit_values" AS (
   SELECT
-    "arm", "segment_0", "id", "time", "status", "size",
+    "arm", "segment_0", "id", "time", "size",
     CAST(CAST(COALESCE("value_0", 0.0) > 0 AS INT) AS DOUBLE PRECISION) AS "value_0",
-    CASE WHEN COALESCE("value_1", 0.0) > 500.0 THEN 500.0 ELSE COALESCE("value_1", 0.0) END AS "value_1"
-  FROM "sq_unit_totals" AS "t0"
+    CASE WHEN COALESCE("value_1", 0.0) > 500.0 THEN 500.0 ELSE COALESCE("value_1", 0.0) END AS "value_1",
+    "tally_1_in_hour", "tally_1_in_windows", "tally_1_delays", "status", "hour"
+  FROM (
+    SELECT
+      "t1"."arm", "t1"."segment_0", "t1"."id", "t1"."time", "t1"."size", "t1"."value_0", "t1"."value_1",
+      "t1"."tally_1_in_hour", "t1"."tally_1_in_windows", "t1"."tally_1_delays", "t1"."status", "t1"."hour"
+    FROM (
+      SELECT
+        *
+      FROM "sq_units_and_hours" AS "t0"
+      WHERE
+        "is_used"
+    ) AS "t1"
+  ) AS "t2"
 ), "sq_cells" AS (
   /* The one GROUP BY over units: by arm, bucket and all segment columns. m0 is the first metric. */
   SELECT
-    "status", "arm", "segment_0",
+    "status", "hour", "arm", "segment_0",
     CAST("time" AS DATE) AS "bucket_0",
     CASE
       WHEN ("time" + 604800 * INTERVAL '1 second') < TIMEZONE('UTC', CURRENT_TIMESTAMP)
       THEN CAST(("time" + 604800 * INTERVAL '1 second') AS DATE)
     END AS "bucket_1",
     SUM("size") AS "size",
+    SUM("tally_1_in_hour") AS "tally_1_in_hour",
+    SUM("tally_1_in_windows") AS "tally_1_in_windows",
+    SUM("tally_1_delays") AS "tally_1_delays",
+    MAX("time") AS "latest",
     COUNT("value_0") AS "m0_n",
     CAST((SUM("value_0" * 134217729 - ("value_0" * 134217729 - "value_0")) + SUM("value_0" - ("value_0" * 134217729 - ("value_0" * 134217729 - "value_0")))) AS DOUBLE PRECISION) / NULLIF(COUNT("value_0"), 0) AS "m0_mean",
     CASE WHEN MIN("value_0") = MAX("value_0") THEN 0 ELSE VAR_POP("value_0") END AS "m0_variance",
@@ -140,7 +200,7 @@ WITH "sq_rows" AS (
     CASE WHEN MIN("value_1") = MAX("value_1") THEN 0 ELSE VAR_POP("value_1") END AS "m1_variance"
   FROM "sq_unit_values" AS "t0"
   GROUP BY
-    1, 2, 3, 4, 5
+    1, 2, 3, 4, 5, 6
 ), "sq_labelled_cells" AS (
   SELECT
     CASE
@@ -149,7 +209,11 @@ WITH "sq_rows" AS (
     END AS "status",
     "arm",
     COALESCE("segment_0", '(missing)') AS "segment_0",
-    "bucket_0", "bucket_1", "size", "m0_n", "m0_mean", "m0_variance", "m1_n", "m1_mean", "m1_variance"
+    "bucket_0", "bucket_1", "size", "tally_1_in_hour", "tally_1_in_windows", "tally_1_delays",
+    DATE_PART('epoch', "latest") AS "latest",
+    "m0_n", "m0_mean", "m0_variance", "m1_n", "m1_mean", "m1_variance",
+    CAST(FLOOR(CAST(DATE_PART('epoch', "hour") AS DOUBLE PRECISION) / 3600) AS BIGINT) AS "bin",
+    CAST("hour" AS DATE) AS "bin_bucket"
   FROM "sq_cells" AS "t0"
 ), "sq_layout" AS (
   /* Every pair of a topic (a metric, or last the count of units) and a segment (0 is everyone). */
@@ -160,7 +224,7 @@ WITH "sq_rows" AS (
       "t2"."topic", "t3"."segment"
     FROM (
       SELECT
-        0 AS "topic" UNION ALL SELECT 1 UNION ALL SELECT 2
+        0 AS "topic" UNION ALL SELECT 1 UNION ALL SELECT 2 UNION ALL SELECT 3 UNION ALL SELECT 4 UNION ALL SELECT 5
     ) AS "t2"
     CROSS JOIN (
       SELECT
@@ -173,13 +237,28 @@ WITH "sq_rows" AS (
   /* A row for each cell, topic and segment. */
   SELECT
     "t2"."status" BETWEEN 1 AND 4 AS "counted",
-    "t3"."topic" + CASE "t3"."topic" WHEN 2 THEN "t2"."status" ELSE 0 END AS "topic",
+    "t3"."topic" + CASE "t3"."topic" WHEN 5 THEN "t2"."status" ELSE 0 END AS "topic",
     "t3"."segment",
     CASE "t3"."segment" WHEN 1 THEN "t2"."segment_0" ELSE '(all)' END AS "segment_value",
-    CASE "t3"."topic" WHEN 0 THEN "t2"."bucket_1" WHEN 1 THEN "t2"."bucket_1" ELSE "t2"."bucket_0" END AS "bucket",
-    "t2"."arm",
+    CASE "t3"."topic"
+      WHEN 0 THEN "t2"."bucket_1"
+      WHEN 1 THEN "t2"."bucket_1"
+      WHEN 2 THEN "t2"."bin_bucket"
+      WHEN 3 THEN "t2"."bin_bucket"
+      WHEN 4 THEN "t2"."bin_bucket"
+      ELSE "t2"."bucket_0"
+    END AS "bucket",
+    CASE WHEN "t3"."topic" IN (2, 3, 4) THEN "t2"."bin" END AS "bin",
+    "t2"."latest", "t2"."arm",
     COALESCE(
-      CAST(CASE "t3"."topic" WHEN 0 THEN "t2"."m0_n" WHEN 1 THEN "t2"."m1_n" WHEN 2 THEN "t2"."size" END AS DOUBLE PRECISION),
+      CASE "t3"."topic"
+        WHEN 0 THEN CAST("t2"."m0_n" AS DOUBLE PRECISION)
+        WHEN 1 THEN CAST("t2"."m1_n" AS DOUBLE PRECISION)
+        WHEN 2 THEN "t2"."tally_1_in_hour"
+        WHEN 3 THEN "t2"."tally_1_in_windows"
+        WHEN 4 THEN "t2"."tally_1_delays"
+        WHEN 5 THEN CAST("t2"."size" AS DOUBLE PRECISION)
+      END,
       0
     ) AS "n",
     COALESCE(CASE "t3"."topic" WHEN 0 THEN "t2"."m0_mean" WHEN 1 THEN "t2"."m1_mean" END, 0) AS "mean",
@@ -188,22 +267,22 @@ WITH "sq_rows" AS (
   CROSS JOIN "sq_layout" AS "t3"
 ), "sq_centred" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket", "arm", "n", "mean", "variance",
+    "topic", "segment", "segment_value", "bucket", "bin", "latest", "arm", "n", "mean", "variance",
     COALESCE(
-      CAST(SUM("n" * "mean") OVER (PARTITION BY "topic", "segment", "segment_value", "bucket", "arm") AS DOUBLE PRECISION) / NULLIF(SUM("n") OVER (PARTITION BY "topic", "segment", "segment_value", "bucket", "arm"), 0),
+      CAST(SUM("n" * "mean") OVER (PARTITION BY "topic", "segment", "segment_value", "bucket", "bin", "arm") AS DOUBLE PRECISION) / NULLIF(SUM("n") OVER (PARTITION BY "topic", "segment", "segment_value", "bucket", "bin", "arm"), 0),
       0.0
     ) AS "mean_centre"
   FROM (
     SELECT
-      "topic", "segment", "segment_value", "bucket", "arm", "n", "mean", "variance"
+      "topic", "segment", "segment_value", "bucket", "bin", "latest", "arm", "n", "mean", "variance"
     FROM "sq_crossed" AS "t0"
     WHERE
-      "counted" AND "bucket" IS NOT NULL AND "n" > 0
+      (("counted" AND ("bucket" IS NOT NULL)) OR "topic" IN (2, 3, 4)) AND "n" > 0
   ) AS "t1"
 ), "sq_moments" AS MATERIALIZED (
   /* Count, mean and variance of the units that enter in each bucket. */
   SELECT
-    "topic", "segment", "segment_value", "bucket", "arm",
+    "topic", "segment", "segment_value", "bucket", "bin", "arm",
     SUM("n") AS "n",
     MAX("mean_centre") + COALESCE(CAST(SUM("n" * ("mean" - "mean_centre")) AS DOUBLE PRECISION) / NULLIF(SUM("n"), 0), 0.0) AS "mean",
     ABS(
@@ -211,21 +290,96 @@ WITH "sq_rows" AS (
         CAST(SUM("n" * ("variance" + (("mean" - "mean_centre") * ("mean" - "mean_centre")))) AS DOUBLE PRECISION) / NULLIF(SUM("n"), 0),
         0.0
       ) - (COALESCE(CAST(SUM("n" * ("mean" - "mean_centre")) AS DOUBLE PRECISION) / NULLIF(SUM("n"), 0), 0.0) * COALESCE(CAST(SUM("n" * ("mean" - "mean_centre")) AS DOUBLE PRECISION) / NULLIF(SUM("n"), 0), 0.0))
-    ) AS "variance"
+    ) AS "variance",
+    MAX("latest") AS "latest"
   FROM "sq_centred" AS "t0"
   GROUP BY
-    1, 2, 3, 4, 5
+    1, 2, 3, 4, 5, 6
+), "sq_hours" AS MATERIALIZED (
+  /* From here to marked_moments: whether an event table falls silent before windows close. */
+  SELECT
+    "topic", "segment", "segment_value", "bucket", "bin", "arm", "n", "mean", "variance", "latest",
+    MAX("bin") OVER (PARTITION BY "topic") AS "last_hour",
+    MAX("bin") OVER (PARTITION BY "topic" ORDER BY "bin" ASC ROWS BETWEEN UNBOUNDED PRECEDING AND 1 preceding) AS "previous_hour"
+  FROM "sq_moments" AS "t0"
+), "sq_activity" AS MATERIALIZED (
+  SELECT
+    "topic", "segment", "segment_value", "bucket", "arm", "n", "mean", "variance", "bin", "latest",
+    MAX(CASE WHEN "topic" = 2 THEN "bin" END) OVER () AS "last_0",
+    MIN(CASE WHEN ("topic" = 2) AND ("bin" > ("last_hour" - 840)) THEN "bin" END) OVER () AS "first_0",
+    SUM(CASE WHEN ("topic" = 2) AND ("bin" > ("last_hour" - 840)) THEN "n" END) OVER () AS "events_0",
+    MAX(
+      CASE
+        WHEN ("topic" = 2) AND ("previous_hour" > ("last_hour" - 840)) THEN ("bin" - "previous_hour") - 1
+      END
+    ) OVER () AS "longest_gap_0",
+    MIN(CASE WHEN "topic" = 3 THEN "bin" END) OVER () AS "first_in_window_0",
+    SUM(CASE WHEN "topic" = 3 THEN "n" END) OVER () AS "in_windows_0",
+    SUM(CASE WHEN "topic" = 4 THEN "n" END) OVER () AS "delays_0"
+  FROM "sq_hours" AS "t0"
+), "sq_silences" AS MATERIALIZED (
+  SELECT
+    "topic", "segment", "segment_value", "bucket", "arm", "n", "mean", "variance", "latest", "last_0",
+    CASE
+      WHEN "events_0" >= 10 THEN CASE
+        WHEN (("last_0" % 168) < 48)
+        AND (((("last_0" + 1) - "first_0") < 168) OR (COALESCE("longest_gap_0", 0) >= 12)) THEN CASE
+          WHEN CASE
+            WHEN ((CAST((("last_0" + 1) - "first_0") AS DOUBLE PRECISION) / NULLIF("events_0", 0)) * 20) < (COALESCE("longest_gap_0", 0) * 2)
+            THEN COALESCE("longest_gap_0", 0) * 2
+            ELSE (CAST((("last_0" + 1) - "first_0") AS DOUBLE PRECISION) / NULLIF("events_0", 0)) * 20
+          END < 72 THEN 72
+          ELSE CASE
+            WHEN ((CAST((("last_0" + 1) - "first_0") AS DOUBLE PRECISION) / NULLIF("events_0", 0)) * 20) < (COALESCE("longest_gap_0", 0) * 2)
+            THEN COALESCE("longest_gap_0", 0) * 2
+            ELSE (CAST((("last_0" + 1) - "first_0") AS DOUBLE PRECISION) / NULLIF("events_0", 0)) * 20
+          END
+        END
+        ELSE CASE
+          WHEN ((CAST((("last_0" + 1) - "first_0") AS DOUBLE PRECISION) / NULLIF("events_0", 0)) * 20) < (COALESCE("longest_gap_0", 0) * 2)
+          THEN COALESCE("longest_gap_0", 0) * 2
+          ELSE (CAST((("last_0" + 1) - "first_0") AS DOUBLE PRECISION) / NULLIF("events_0", 0)) * 20
+        END
+      END
+    END AS "tolerance_0",
+    CASE
+      WHEN ("in_windows_0" >= 10)
+      AND (
+        ("last_0" - "first_in_window_0") >= (
+          (
+            CAST((
+              SQRT(CAST(COALESCE("delays_0", 0) AS DOUBLE PRECISION) / NULLIF("in_windows_0", 0)) * 2
+            ) AS DOUBLE PRECISION) / 3600
+          ) * 2
+        )
+      ) THEN CAST((
+        SQRT(CAST(COALESCE("delays_0", 0) AS DOUBLE PRECISION) / NULLIF("in_windows_0", 0)) * 2
+      ) AS DOUBLE PRECISION) / 3600
+    END AS "reach_0"
+  FROM "sq_activity" AS "t0"
+  WHERE
+    "bin" IS NULL
+), "sq_marked_moments" AS MATERIALIZED (
+  SELECT
+    "topic", "segment", "segment_value", "bucket", "arm", "n", "mean", "variance",
+    CAST(CASE
+      WHEN "topic" IN (0, 1)
+      AND ((CAST("latest" AS DOUBLE PRECISION) / 3600) > (("last_0" + 1 + CASE WHEN "tolerance_0" < 24.0 THEN 24.0 ELSE "tolerance_0" END) - CASE WHEN "reach_0" >= 0 THEN CASE WHEN "reach_0" > 168.0 THEN 168.0 ELSE "reach_0" END ELSE 168.0 END))
+      THEN 1
+      ELSE 0
+    END AS DOUBLE PRECISION) AS "events_end_early"
+  FROM "sq_silences" AS "t0"
 ), "sq_numbered" AS MATERIALIZED (
   /* From here to the grid, buckets and arms without units get empty rows. */
   SELECT
-    "topic", "segment", "segment_value", "bucket", "arm", "n", "mean", "variance",
+    "topic", "segment", "segment_value", "bucket", "arm", "n", "mean", "variance", "events_end_early",
     CAST(CASE "arm" WHEN 'control' THEN 0 WHEN 'green' THEN 1 END AS BIGINT) AS "arm_number",
     DENSE_RANK() OVER (PARTITION BY "topic" ORDER BY "bucket" ASC RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) - 1 AS "bucket_number"
-  FROM "sq_moments" AS "t0"
+  FROM "sq_marked_moments" AS "t0"
 ), "sq_extents" AS MATERIALIZED (
   SELECT
-    "topic", "segment", "segment_value", "bucket", "arm", "n", "mean", "variance", "arm_number",
-    "bucket_number",
+    "topic", "segment", "segment_value", "bucket", "arm", "n", "mean", "variance", "events_end_early",
+    "arm_number", "bucket_number",
     1 AS "comparisons",
     CASE
       WHEN ((ROW_NUMBER() OVER (PARTITION BY "topic", "segment", "segment_value" ORDER BY "bucket_number" ASC, "arm_number" ASC) - 1) = 0)
@@ -253,7 +407,8 @@ WITH "sq_rows" AS (
     MAX(CASE WHEN "filler" = 0 THEN "bucket" END) AS "bucket",
     COALESCE(MAX(CASE WHEN "filler" = 0 THEN "n" END), 0) AS "n",
     COALESCE(MAX(CASE WHEN "filler" = 0 THEN "mean" END), 0) AS "mean",
-    COALESCE(MAX(CASE WHEN "filler" = 0 THEN "variance" END), 0) AS "variance"
+    COALESCE(MAX(CASE WHEN "filler" = 0 THEN "variance" END), 0) AS "variance",
+    COALESCE(MAX(CASE WHEN "filler" = 0 THEN "events_end_early" END), 0) AS "events_end_early"
   FROM "sq_repeated" AS "t0"
   GROUP BY
     1, 2, 3, 4, 5, 6
@@ -264,7 +419,7 @@ WITH "sq_rows" AS (
     "bucket_number", "arm_number",
     CASE "arm_number" WHEN 0 THEN 'control' WHEN 1 THEN 'green' END AS "arm",
     MAX("bucket") OVER (PARTITION BY "topic", "bucket_number") AS "bucket",
-    "n", "mean", "variance"
+    "n", "mean", "variance", "events_end_early"
   FROM "sq_filled" AS "t0"
 ), "sq_grid" AS MATERIALIZED (
   SELECT
@@ -274,6 +429,7 @@ WITH "sq_rows" AS (
     "topic" < 2
 ), "sq_running_counts" AS MATERIALIZED (
   /* Moments so far, as deviations from the first mean so that nothing large is squared. */
+  /* A metric that has values of both signs is never early. */
   SELECT
     "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
     "mean", "variance",
@@ -281,72 +437,7 @@ WITH "sq_rows" AS (
       PARTITION BY "topic", "segment", "segment_value", "arm_number"
       ORDER BY "bucket_number" ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS "total_n"
-  FROM "sq_grid" AS "t0"
-), "sq_origins" AS MATERIALIZED (
-  SELECT
-    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
-    "mean", "variance", "total_n",
-    MAX(CASE WHEN ("n" > 0) AND ("n" = "total_n") THEN "mean" END) OVER (PARTITION BY "topic", "segment", "segment_value", "arm_number") AS "origin_mean"
-  FROM "sq_running_counts" AS "t0"
-), "sq_running_sums" AS MATERIALIZED (
-  SELECT
-    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
-    "mean", "variance", "total_n", "origin_mean",
-    SUM("n" * ("mean" - CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END)) OVER (
-      PARTITION BY "topic", "segment", "segment_value", "arm_number"
-      ORDER BY "bucket_number" ASC
-      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS "sum_mean",
-    SUM(
-      "n" * ("variance" + (("mean" - CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END) * ("mean" - CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END)))
-    ) OVER (
-      PARTITION BY "topic", "segment", "segment_value", "arm_number"
-      ORDER BY "bucket_number" ASC
-      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS "sum_variance"
-  FROM "sq_origins" AS "t0"
-), "sq_running_moments" AS MATERIALIZED (
-  SELECT
-    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
-    "mean", "variance", "total_n",
-    CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END + (CAST("sum_mean" AS DOUBLE PRECISION) / NULLIF("total_n", 0)) AS "raw_mean",
-    (CAST("sum_variance" AS DOUBLE PRECISION) / NULLIF("total_n", 0)) - ((CAST("sum_mean" AS DOUBLE PRECISION) / NULLIF("total_n", 0)) * (CAST("sum_mean" AS DOUBLE PRECISION) / NULLIF("total_n", 0))) AS "raw_variance",
-    CAST("sum_variance" AS DOUBLE PRECISION) / NULLIF("total_n", 0) AS "raw_gross_variance"
-  FROM "sq_running_sums" AS "t0"
-), "sq_cumulative" AS MATERIALIZED (
-  /* Rounding error is not variance. */
-  SELECT
-    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
-    "mean", "variance", "total_n",
-    CASE WHEN ("raw_mean" * "raw_mean") <= ("raw_gross_variance" * 1e-26) THEN 0.0 ELSE "raw_mean" END AS "cumulative_mean",
-    CASE
-      WHEN "raw_variance" <= (("raw_gross_variance" * 1e-13) + ("raw_mean" * "raw_mean" * 4e-30)) THEN 0.0
-      ELSE "raw_variance"
-    END AS "cumulative_variance"
-  FROM "sq_running_moments" AS "t0"
-), "sq_split_totals" AS MATERIALIZED (
-  /* The sample-ratio check. */
-  SELECT
-    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
-    "mean", "variance", "total_n", "cumulative_mean", "cumulative_variance",
-    COALESCE(SUM("total_n") OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number"), 0) AS "split_total"
-  FROM "sq_cumulative" AS "t0"
-), "sq_split_distances" AS MATERIALIZED (
-  SELECT
-    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
-    "mean", "variance", "total_n", "cumulative_mean", "cumulative_variance", "split_total",
-    MAX(
-      CAST((
-        ((CAST("total_n" AS DOUBLE PRECISION) / NULLIF("split_total", 0)) - CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE PRECISION)) * ((CAST("total_n" AS DOUBLE PRECISION) / NULLIF("split_total", 0)) - CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE PRECISION))
-      ) AS DOUBLE PRECISION) / (CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE PRECISION) * (1 - CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE PRECISION)))
-    ) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "split_distance"
-  FROM "sq_split_totals" AS "t0"
-), "sq_signs" AS MATERIALIZED (
-  /* A metric that has values of both signs is never early. */
-  SELECT
-    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
-    "total_n", "cumulative_mean", "cumulative_variance", "split_total", "split_distance",
+    ) AS "total_n",
     SUM(
       CASE
         WHEN ("n" > 0)
@@ -368,19 +459,74 @@ WITH "sq_rows" AS (
       PARTITION BY "topic", "segment", "segment_value", "arm_number"
       ORDER BY "bucket_number" ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS "negatives"
-  FROM "sq_split_distances" AS "t0"
+    ) AS "negatives",
+    SUM("events_end_early") OVER (
+      PARTITION BY "topic", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "cuts"
+  FROM "sq_grid" AS "t0"
+), "sq_origins" AS MATERIALIZED (
+  /* The sample-ratio check. */
+  SELECT
+    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
+    "mean", "variance", "total_n", "positives", "negatives", "cuts",
+    MAX(CASE WHEN ("n" > 0) AND ("n" = "total_n") THEN "mean" END) OVER (PARTITION BY "topic", "segment", "segment_value", "arm_number") AS "origin_mean",
+    COALESCE(SUM("total_n") OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number"), 0) AS "split_total"
+  FROM "sq_running_counts" AS "t0"
+), "sq_running_sums" AS MATERIALIZED (
+  SELECT
+    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
+    "total_n", "origin_mean", "positives", "negatives", "split_total", "cuts",
+    SUM("n" * ("mean" - CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END)) OVER (
+      PARTITION BY "topic", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "sum_mean",
+    SUM(
+      "n" * ("variance" + (("mean" - CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END) * ("mean" - CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END)))
+    ) OVER (
+      PARTITION BY "topic", "segment", "segment_value", "arm_number"
+      ORDER BY "bucket_number" ASC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "sum_variance",
+    MAX(
+      CAST((
+        ((CAST("total_n" AS DOUBLE PRECISION) / NULLIF("split_total", 0)) - CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE PRECISION)) * ((CAST("total_n" AS DOUBLE PRECISION) / NULLIF("split_total", 0)) - CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE PRECISION))
+      ) AS DOUBLE PRECISION) / (CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE PRECISION) * (1 - CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE PRECISION)))
+    ) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "split_distance"
+  FROM "sq_origins" AS "t0"
+), "sq_running_moments" AS MATERIALIZED (
+  SELECT
+    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
+    "total_n", "positives", "negatives", "split_total", "split_distance", "cuts",
+    CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END + (CAST("sum_mean" AS DOUBLE PRECISION) / NULLIF("total_n", 0)) AS "raw_mean",
+    (CAST("sum_variance" AS DOUBLE PRECISION) / NULLIF("total_n", 0)) - ((CAST("sum_mean" AS DOUBLE PRECISION) / NULLIF("total_n", 0)) * (CAST("sum_mean" AS DOUBLE PRECISION) / NULLIF("total_n", 0))) AS "raw_variance",
+    CAST("sum_variance" AS DOUBLE PRECISION) / NULLIF("total_n", 0) AS "raw_gross_variance"
+  FROM "sq_running_sums" AS "t0"
+), "sq_cumulative" AS MATERIALIZED (
+  /* Rounding error is not variance. */
+  SELECT
+    "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
+    "total_n", "positives", "negatives", "split_total", "split_distance", "cuts",
+    CASE WHEN ("raw_mean" * "raw_mean") <= ("raw_gross_variance" * 1e-26) THEN 0.0 ELSE "raw_mean" END AS "cumulative_mean",
+    CASE
+      WHEN "raw_variance" <= (("raw_gross_variance" * 1e-13) + ("raw_mean" * "raw_mean" * 4e-30)) THEN 0.0
+      ELSE "raw_variance"
+    END AS "cumulative_variance"
+  FROM "sq_running_moments" AS "t0"
 ), "sq_pairs" AS MATERIALIZED (
   /* Each arm beside control. The next step drops control's own rows. */
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
-    "cumulative_mean", "cumulative_variance", "positives", "negatives",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts",
+    MAX(CASE WHEN "arm_number" = 0 THEN "positives" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "positives_control",
+    MAX(CASE WHEN "arm_number" = 0 THEN "negatives" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "negatives_control",
     MAX(CASE WHEN "arm_number" = 0 THEN "total_n" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "n_control",
     MAX(CASE WHEN "arm_number" = 0 THEN "cumulative_mean" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "mean_control",
     MAX(CASE WHEN "arm_number" = 0 THEN "cumulative_variance" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "variance_control",
     MAX(CASE WHEN "arm_number" = 0 THEN "n" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "new_control",
-    MAX(CASE WHEN "arm_number" = 0 THEN "positives" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "positives_control",
-    MAX(CASE WHEN "arm_number" = 0 THEN "negatives" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "negatives_control",
+    MAX(CASE WHEN "arm_number" = 0 THEN "cuts" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "cut_control",
     CASE WHEN "comparisons" < 1.0 THEN 1.0 ELSE "comparisons" END AS "correction",
     CASE
       WHEN (
@@ -400,237 +546,18 @@ WITH "sq_rows" AS (
         END
       ) * 2
     END AS "srm_p_value"
-  FROM "sq_signs" AS "t0"
+  FROM "sq_cumulative" AS "t0"
 ), "sq_effects" AS MATERIALIZED (
-  SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
-    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
-    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
-    CASE WHEN ("n_control" >= 30) AND ("total_n" >= 30) THEN "n_control" END AS "n0",
-    CASE WHEN ("n_control" >= 30) AND ("total_n" >= 30) THEN "total_n" END AS "n1",
-    CASE WHEN ("n_control" >= 30) AND ("total_n" >= 30) THEN "n_control" + "total_n" END AS "n_both",
-    "cumulative_mean" - "mean_control" AS "effect"
-  FROM "sq_pairs" AS "t0"
-  WHERE
-    "arm_number" > 0
-), "sq_variances" AS MATERIALIZED (
-  /* The bounds are effect +/- sqrt(effect_variance) * beta. */
-  SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
-    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
-    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
-    "n_both", "effect",
-    ("n0" + "n1") * CASE
-      WHEN ((CAST("variance_control" AS DOUBLE PRECISION) / ("n0" - 1)) + (CAST("cumulative_variance" AS DOUBLE PRECISION) / ("n1" - 1))) < (
-        CAST((
-          ((CAST("variance_control" AS DOUBLE PRECISION) / "n1") + (CAST("cumulative_variance" AS DOUBLE PRECISION) / "n0")) * ("n0" + "n1")
-        ) AS DOUBLE PRECISION) / (("n0" + "n1") - 2)
-      ) THEN CAST((
-        ((CAST("variance_control" AS DOUBLE PRECISION) / "n1") + (CAST("cumulative_variance" AS DOUBLE PRECISION) / "n0")) * ("n0" + "n1")
-      ) AS DOUBLE PRECISION) / (("n0" + "n1") - 2)
-      ELSE (CAST("variance_control" AS DOUBLE PRECISION) / ("n0" - 1)) + (CAST("cumulative_variance" AS DOUBLE PRECISION) / ("n1" - 1))
-    END AS "effect_variance",
-    SQRT(
-      (CAST(((("n_both" * 0.001) + 1) * 2) AS DOUBLE PRECISION) / ("n_both" * "n_both" * 0.001)) * LN(
-        CAST(SQRT(("n_both" * 0.001) + 1) AS DOUBLE PRECISION) / (CAST(0.05 AS DOUBLE PRECISION) / "correction")
-      )
-    ) AS "beta",
-    CAST("variance_control" AS DOUBLE PRECISION) / ("n0" - 1) AS "w0",
-    CAST("cumulative_variance" AS DOUBLE PRECISION) / ("n1" - 1) AS "w1",
-    CAST((
-      (CAST("variance_control" AS DOUBLE PRECISION) / ("n0" - 1)) * "n0"
-    ) AS DOUBLE PRECISION) / "n1" AS "x0",
-    CAST((
-      (CAST("cumulative_variance" AS DOUBLE PRECISION) / ("n1" - 1)) * "n1"
-    ) AS DOUBLE PRECISION) / "n0" AS "x1"
-  FROM "sq_effects" AS "t0"
-), "sq_effect_bounds" AS MATERIALIZED (
-  SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
-    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
-    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
-    "effect", "w0", "w1", "x0", "x1",
-    SQRT(CASE WHEN "effect_variance" > 0 THEN "effect_variance" END) * "beta" AS "radius",
-    SQRT(("n_both" * 0.001) + 1) * EXP(
-      CASE
-        WHEN (
-          CAST((
-            -("n_both") * "n_both" * 0.001 * (
-              CAST((
-                "effect" * "effect"
-              ) AS DOUBLE PRECISION) / CASE WHEN "effect_variance" > 0 THEN "effect_variance" END
-            )
-          ) AS DOUBLE PRECISION) / ((("n_both" * 0.001) + 1) * 2)
-        ) < -700.0 THEN -700.0
-        ELSE CAST((
-          -("n_both") * "n_both" * 0.001 * (
-            CAST((
-              "effect" * "effect"
-            ) AS DOUBLE PRECISION) / CASE WHEN "effect_variance" > 0 THEN "effect_variance" END
-          )
-        ) AS DOUBLE PRECISION) / ((("n_both" * 0.001) + 1) * 2)
-      END
-    ) AS "crossing_level",
-    ("variance_control" > 0) AND ("cumulative_variance" > 0) AS "both_vary",
-    "n_both" * "beta" * "beta" AS "critical"
-  FROM "sq_variances" AS "t0"
-), "sq_lift_critical" AS MATERIALIZED (
-  SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
-    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
-    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
-    "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical",
-    CASE
-      WHEN "both_vary" THEN CASE
-        WHEN (
-          (("effect" * "effect") > ("radius" * "radius"))
-          AND (("effect" * "effect") <= ("critical" * CASE WHEN ("w0" + "w1") < ("x0" + "x1") THEN "x0" + "x1" ELSE "w0" + "w1" END))
-        )
-        OR (
-          (("effect" * "effect") <= ("radius" * "radius"))
-          AND (("effect" * "effect") > ("critical" * CASE WHEN ("w0" + "w1") < ("x0" + "x1") THEN "x0" + "x1" ELSE "w0" + "w1" END))
-        ) THEN CAST(("radius" * "radius") AS DOUBLE PRECISION) / NULLIF(CASE WHEN ("w0" + "w1") < ("x0" + "x1") THEN "x0" + "x1" ELSE "w0" + "w1" END, 0)
-        ELSE "critical"
-      END
-    END AS "lift_c"
-  FROM "sq_effect_bounds" AS "t0"
-), "sq_lift_quadratics" AS MATERIALIZED (
-  /* Fieller's bounds on the lift: a quadratic for each of three variances. */
-  SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
-    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
-    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
-    "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical",
-    CASE
-      WHEN ("mean_control" * "mean_control") > ("lift_c" * "w0") THEN ("mean_control" * "mean_control") - ("lift_c" * "w0")
-    END AS "own_a",
-    ("effect" * "mean_control") + ("lift_c" * ("w0" + 0.0)) AS "own_b",
-    ("effect" * "effect") - ("lift_c" * ("w1" + 0.0 + "w0")) AS "own_k",
-    SQRT(
-      CASE
-        WHEN ("lift_c" * (("mean_control" * "mean_control" * "w1") + ("mean_control" * "cumulative_mean" * 0.0) + ("cumulative_mean" * "cumulative_mean" * "w0") + ("lift_c" * (0.0 - ("w1" * "w0"))))) < 0.0
-        THEN 0.0
-        ELSE "lift_c" * (("mean_control" * "mean_control" * "w1") + ("mean_control" * "cumulative_mean" * 0.0) + ("cumulative_mean" * "cumulative_mean" * "w0") + ("lift_c" * (0.0 - ("w1" * "w0"))))
-      END
-    ) AS "own_root",
-    CASE
-      WHEN ("mean_control" * "mean_control") > ("lift_c" * "x0") THEN ("mean_control" * "mean_control") - ("lift_c" * "x0")
-    END AS "values_a",
-    ("effect" * "mean_control") + ("lift_c" * ("x0" + 0.0)) AS "values_b",
-    ("effect" * "effect") - ("lift_c" * ("x1" + 0.0 + "x0")) AS "values_k",
-    SQRT(
-      CASE
-        WHEN ("lift_c" * (("mean_control" * "mean_control" * "x1") + ("mean_control" * "cumulative_mean" * 0.0) + ("cumulative_mean" * "cumulative_mean" * "x0") + ("lift_c" * (0.0 - ("x1" * "x0"))))) < 0.0
-        THEN 0.0
-        ELSE "lift_c" * (("mean_control" * "mean_control" * "x1") + ("mean_control" * "cumulative_mean" * 0.0) + ("cumulative_mean" * "cumulative_mean" * "x0") + ("lift_c" * (0.0 - ("x1" * "x0"))))
-      END
-    ) AS "values_root",
-    CASE
-      WHEN ("mean_control" * "mean_control") > ("lift_c" * 0.0) THEN ("mean_control" * "mean_control") - ("lift_c" * 0.0)
-    END AS "buyers_a",
-    ("effect" * "mean_control") + ("lift_c" * ((CAST(("x0" + "x1") AS DOUBLE PRECISION) / 2) + 0.0)) AS "buyers_b",
-    ("effect" * "effect") - ("lift_c" * ("x0" + "x1" + 0.0 + 0.0)) AS "buyers_k",
-    SQRT(
-      CASE
-        WHEN ("lift_c" * (("mean_control" * "mean_control" * 0.0) + ("mean_control" * "cumulative_mean" * ("x0" + "x1")) + ("cumulative_mean" * "cumulative_mean" * 0.0) + ("lift_c" * ((CAST((("x0" + "x1") * ("x0" + "x1")) AS DOUBLE PRECISION) / 4) - 0.0)))) < 0.0
-        THEN 0.0
-        ELSE "lift_c" * (("mean_control" * "mean_control" * 0.0) + ("mean_control" * "cumulative_mean" * ("x0" + "x1")) + ("cumulative_mean" * "cumulative_mean" * 0.0) + ("lift_c" * ((CAST((("x0" + "x1") * ("x0" + "x1")) AS DOUBLE PRECISION) / 4) - 0.0)))
-      END
-    ) AS "buyers_root"
-  FROM "sq_lift_critical" AS "t0"
-), "sq_lift_roots" AS MATERIALIZED (
-  SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
-    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
-    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
-    "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical",
-    CAST(CASE WHEN "own_a" > 0 THEN "own_b" + CASE WHEN "own_b" < 0 THEN -(
-      "own_root"
-    ) ELSE "own_root" END END AS DOUBLE PRECISION) / "own_a" AS "own_far",
-    CAST("own_k" AS DOUBLE PRECISION) / NULLIF(CASE WHEN "own_a" > 0 THEN "own_b" + CASE WHEN "own_b" < 0 THEN -(
-      "own_root"
-    ) ELSE "own_root" END END, 0) AS "own_near",
-    CAST(CASE
-      WHEN "values_a" > 0 THEN "values_b" + CASE WHEN "values_b" < 0 THEN -(
-        "values_root"
-      ) ELSE "values_root" END
-    END AS DOUBLE PRECISION) / "values_a" AS "values_far",
-    CAST("values_k" AS DOUBLE PRECISION) / NULLIF(
-      CASE
-        WHEN "values_a" > 0 THEN "values_b" + CASE WHEN "values_b" < 0 THEN -(
-          "values_root"
-        ) ELSE "values_root" END
-      END,
-      0
-    ) AS "values_near",
-    CAST(CASE
-      WHEN "buyers_a" > 0 THEN "buyers_b" + CASE WHEN "buyers_b" < 0 THEN -(
-        "buyers_root"
-      ) ELSE "buyers_root" END
-    END AS DOUBLE PRECISION) / "buyers_a" AS "buyers_far",
-    CAST("buyers_k" AS DOUBLE PRECISION) / NULLIF(
-      CASE
-        WHEN "buyers_a" > 0 THEN "buyers_b" + CASE WHEN "buyers_b" < 0 THEN -(
-          "buyers_root"
-        ) ELSE "buyers_root" END
-      END,
-      0
-    ) AS "buyers_near"
-  FROM "sq_lift_quadratics" AS "t0"
-), "sq_lift_ends" AS MATERIALIZED (
-  SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
-    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
-    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
-    "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical", "own_far", "values_far",
-    LEAST(
-      "own_far", "own_near", "values_far", "values_near",
-      CASE WHEN ("mean_control" * "cumulative_mean") > 0 THEN "buyers_far" ELSE "own_far" END,
-      CASE WHEN ("mean_control" * "cumulative_mean") > 0 THEN "buyers_near" ELSE "own_far" END
-    ) AS "least_root",
-    -(
-      LEAST(
-        -("own_far"),
-        -("own_near"),
-        -("values_far"),
-        -("values_near"),
-        -(CASE WHEN ("mean_control" * "cumulative_mean") > 0 THEN "buyers_far" ELSE "own_far" END),
-        -(CASE WHEN ("mean_control" * "cumulative_mean") > 0 THEN "buyers_near" ELSE "own_far" END)
-      )
-    ) AS "greatest_root"
-  FROM "sq_lift_roots" AS "t0"
-), "sq_bounds" AS MATERIALIZED (
-  SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
-    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
-    "variance_control", "new_control", "positives_control", "negatives_control", "correction", "srm_p_value",
-    "effect", "crossing_level",
-    "effect" - "radius" AS "effect_lower",
-    "effect" + "radius" AS "effect_upper",
-    CAST("effect" AS DOUBLE PRECISION) / NULLIF(ABS("mean_control"), 0) AS "lift",
-    CASE
-      WHEN ABS("own_far" + "values_far") >= 0 THEN CASE WHEN "mean_control" < 0 THEN -(
-        "greatest_root"
-      ) ELSE "least_root" END
-    END AS "lift_lower",
-    CASE
-      WHEN ABS("own_far" + "values_far") >= 0 THEN CASE WHEN "mean_control" < 0 THEN -(
-        "least_root"
-      ) ELSE "greatest_root" END
-    END AS "lift_upper",
-    ("radius" > 0)
-    AND (
-      (("critical" * 16 * CASE WHEN "w0" < "x0" THEN "x0" ELSE "w0" END) >= ("mean_control" * "mean_control"))
-      OR (("critical" * 16 * CASE WHEN "w1" < "x1" THEN "x1" ELSE "w1" END) >= ("cumulative_mean" * "cumulative_mean"))
-    ) AS "imprecise"
-  FROM "sq_lift_ends" AS "t0"
-), "sq_share_sums" AS MATERIALIZED (
   /* Whether the split has changed: each bucket's share against that of the earlier ones. */
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
-    "variance_control", "positives_control", "negatives_control", "correction", "srm_p_value", "effect",
-    "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
+    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
+    "srm_p_value",
+    CASE WHEN ("n_control" >= 30) AND ("total_n" >= 30) THEN "n_control" END AS "n0",
+    CASE WHEN ("n_control" >= 30) AND ("total_n" >= 30) THEN "total_n" END AS "n1",
+    CASE WHEN ("n_control" >= 30) AND ("total_n" >= 30) THEN "n_control" + "total_n" END AS "n_both",
+    "cumulative_mean" - "mean_control" AS "effect",
     SUM(
       CASE
         WHEN ("new_control" >= 0)
@@ -672,13 +599,43 @@ WITH "sq_rows" AS (
       ORDER BY "bucket_number" ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS "share_terms"
-  FROM "sq_bounds" AS "t0"
-), "sq_share_alarms" AS MATERIALIZED (
+  FROM (
+    SELECT
+      *
+    FROM "sq_pairs" AS "t0"
+    WHERE
+      "arm_number" > 0
+  ) AS "t1"
+), "sq_variances" AS MATERIALIZED (
+  /* The bounds are effect +/- sqrt(effect_variance) * beta. */
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
-    "variance_control", "positives_control", "negatives_control", "correction", "srm_p_value", "effect",
-    "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
+    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
+    "srm_p_value", "n_both", "effect",
+    ("n0" + "n1") * CASE
+      WHEN ((CAST("variance_control" AS DOUBLE PRECISION) / ("n0" - 1)) + (CAST("cumulative_variance" AS DOUBLE PRECISION) / ("n1" - 1))) < (
+        CAST((
+          ((CAST("variance_control" AS DOUBLE PRECISION) / "n1") + (CAST("cumulative_variance" AS DOUBLE PRECISION) / "n0")) * ("n0" + "n1")
+        ) AS DOUBLE PRECISION) / (("n0" + "n1") - 2)
+      ) THEN CAST((
+        ((CAST("variance_control" AS DOUBLE PRECISION) / "n1") + (CAST("cumulative_variance" AS DOUBLE PRECISION) / "n0")) * ("n0" + "n1")
+      ) AS DOUBLE PRECISION) / (("n0" + "n1") - 2)
+      ELSE (CAST("variance_control" AS DOUBLE PRECISION) / ("n0" - 1)) + (CAST("cumulative_variance" AS DOUBLE PRECISION) / ("n1" - 1))
+    END AS "effect_variance",
+    SQRT(
+      (CAST(((("n_both" * 0.001) + 1) * 2) AS DOUBLE PRECISION) / ("n_both" * "n_both" * 0.001)) * LN(
+        CAST(SQRT(("n_both" * 0.001) + 1) AS DOUBLE PRECISION) / (CAST(0.05 AS DOUBLE PRECISION) / "correction")
+      )
+    ) AS "beta",
+    CAST("variance_control" AS DOUBLE PRECISION) / ("n0" - 1) AS "w0",
+    CAST("cumulative_variance" AS DOUBLE PRECISION) / ("n1" - 1) AS "w1",
+    CAST((
+      (CAST("variance_control" AS DOUBLE PRECISION) / ("n0" - 1)) * "n0"
+    ) AS DOUBLE PRECISION) / "n1" AS "x0",
+    CAST((
+      (CAST("cumulative_variance" AS DOUBLE PRECISION) / ("n1" - 1)) * "n1"
+    ) AS DOUBLE PRECISION) / "n0" AS "x1",
     SUM(
       CASE
         WHEN (
@@ -705,56 +662,216 @@ WITH "sq_rows" AS (
       ORDER BY "bucket_number" ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS "share_alarms"
-  FROM "sq_share_sums" AS "t0"
-), "sq_segment_tests" AS MATERIALIZED (
+  FROM "sq_effects" AS "t0"
+), "sq_effect_bounds" AS MATERIALIZED (
+  SELECT
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
+    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
+    "srm_p_value", "effect", "w0", "w1", "x0", "x1", "share_alarms",
+    SQRT(CASE WHEN "effect_variance" > 0 THEN "effect_variance" END) * "beta" AS "radius",
+    SQRT(("n_both" * 0.001) + 1) * EXP(
+      CASE
+        WHEN (
+          CAST((
+            -("n_both") * "n_both" * 0.001 * (
+              CAST((
+                "effect" * "effect"
+              ) AS DOUBLE PRECISION) / CASE WHEN "effect_variance" > 0 THEN "effect_variance" END
+            )
+          ) AS DOUBLE PRECISION) / ((("n_both" * 0.001) + 1) * 2)
+        ) < -700.0 THEN -700.0
+        ELSE CAST((
+          -("n_both") * "n_both" * 0.001 * (
+            CAST((
+              "effect" * "effect"
+            ) AS DOUBLE PRECISION) / CASE WHEN "effect_variance" > 0 THEN "effect_variance" END
+          )
+        ) AS DOUBLE PRECISION) / ((("n_both" * 0.001) + 1) * 2)
+      END
+    ) AS "crossing_level",
+    ("variance_control" > 0) AND ("cumulative_variance" > 0) AS "both_vary",
+    "n_both" * "beta" * "beta" AS "critical"
+  FROM "sq_variances" AS "t0"
+), "sq_lift_critical" AS MATERIALIZED (
   /* Benjamini-Hochberg across segments. */
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
-    "variance_control", "positives_control", "negatives_control", "correction", "srm_p_value", "effect",
-    "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise",
-    "share_alarms",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
+    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
+    "srm_p_value", "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical", "share_alarms",
+    CASE
+      WHEN "both_vary" THEN CASE
+        WHEN (
+          (("effect" * "effect") > ("radius" * "radius"))
+          AND (("effect" * "effect") <= ("critical" * CASE WHEN ("w0" + "w1") < ("x0" + "x1") THEN "x0" + "x1" ELSE "w0" + "w1" END))
+        )
+        OR (
+          (("effect" * "effect") <= ("radius" * "radius"))
+          AND (("effect" * "effect") > ("critical" * CASE WHEN ("w0" + "w1") < ("x0" + "x1") THEN "x0" + "x1" ELSE "w0" + "w1" END))
+        ) THEN CAST(("radius" * "radius") AS DOUBLE PRECISION) / NULLIF(CASE WHEN ("w0" + "w1") < ("x0" + "x1") THEN "x0" + "x1" ELSE "w0" + "w1" END, 0)
+        ELSE "critical"
+      END
+    END AS "lift_c",
     CASE WHEN "segment" > 0 THEN "crossing_level" END AS "segment_p"
-  FROM "sq_share_alarms" AS "t0"
-), "sq_segment_ranks" AS MATERIALIZED (
+  FROM "sq_effect_bounds" AS "t0"
+), "sq_lift_quadratics" AS MATERIALIZED (
+  /* Fieller's bounds on the lift: a quadratic for each of three variances. */
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
-    "variance_control", "positives_control", "negatives_control", "correction", "srm_p_value", "effect",
-    "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise",
-    "share_alarms", "segment_p",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
+    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
+    "srm_p_value", "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical", "share_alarms",
+    "segment_p",
+    CASE
+      WHEN ("mean_control" * "mean_control") > ("lift_c" * "w0") THEN ("mean_control" * "mean_control") - ("lift_c" * "w0")
+    END AS "own_a",
+    ("effect" * "mean_control") + ("lift_c" * ("w0" + 0.0)) AS "own_b",
+    ("effect" * "effect") - ("lift_c" * ("w1" + 0.0 + "w0")) AS "own_k",
+    SQRT(
+      CASE
+        WHEN ("lift_c" * (("mean_control" * "mean_control" * "w1") + ("mean_control" * "cumulative_mean" * 0.0) + ("cumulative_mean" * "cumulative_mean" * "w0") + ("lift_c" * (0.0 - ("w1" * "w0"))))) < 0.0
+        THEN 0.0
+        ELSE "lift_c" * (("mean_control" * "mean_control" * "w1") + ("mean_control" * "cumulative_mean" * 0.0) + ("cumulative_mean" * "cumulative_mean" * "w0") + ("lift_c" * (0.0 - ("w1" * "w0"))))
+      END
+    ) AS "own_root",
+    CASE
+      WHEN ("mean_control" * "mean_control") > ("lift_c" * "x0") THEN ("mean_control" * "mean_control") - ("lift_c" * "x0")
+    END AS "values_a",
+    ("effect" * "mean_control") + ("lift_c" * ("x0" + 0.0)) AS "values_b",
+    ("effect" * "effect") - ("lift_c" * ("x1" + 0.0 + "x0")) AS "values_k",
+    SQRT(
+      CASE
+        WHEN ("lift_c" * (("mean_control" * "mean_control" * "x1") + ("mean_control" * "cumulative_mean" * 0.0) + ("cumulative_mean" * "cumulative_mean" * "x0") + ("lift_c" * (0.0 - ("x1" * "x0"))))) < 0.0
+        THEN 0.0
+        ELSE "lift_c" * (("mean_control" * "mean_control" * "x1") + ("mean_control" * "cumulative_mean" * 0.0) + ("cumulative_mean" * "cumulative_mean" * "x0") + ("lift_c" * (0.0 - ("x1" * "x0"))))
+      END
+    ) AS "values_root",
+    CASE
+      WHEN ("mean_control" * "mean_control") > ("lift_c" * 0.0) THEN ("mean_control" * "mean_control") - ("lift_c" * 0.0)
+    END AS "buyers_a",
+    ("effect" * "mean_control") + ("lift_c" * ((CAST(("x0" + "x1") AS DOUBLE PRECISION) / 2) + 0.0)) AS "buyers_b",
+    ("effect" * "effect") - ("lift_c" * ("x0" + "x1" + 0.0 + 0.0)) AS "buyers_k",
+    SQRT(
+      CASE
+        WHEN ("lift_c" * (("mean_control" * "mean_control" * 0.0) + ("mean_control" * "cumulative_mean" * ("x0" + "x1")) + ("cumulative_mean" * "cumulative_mean" * 0.0) + ("lift_c" * ((CAST((("x0" + "x1") * ("x0" + "x1")) AS DOUBLE PRECISION) / 4) - 0.0)))) < 0.0
+        THEN 0.0
+        ELSE "lift_c" * (("mean_control" * "mean_control" * 0.0) + ("mean_control" * "cumulative_mean" * ("x0" + "x1")) + ("cumulative_mean" * "cumulative_mean" * 0.0) + ("lift_c" * ((CAST((("x0" + "x1") * ("x0" + "x1")) AS DOUBLE PRECISION) / 4) - 0.0)))
+      END
+    ) AS "buyers_root",
     CAST((
       "segment_p" * COUNT("segment_p") OVER (PARTITION BY "topic", "bucket_number")
     ) AS DOUBLE PRECISION) / NULLIF(
       COUNT("segment_p") OVER (PARTITION BY "topic", "bucket_number" ORDER BY "segment_p" ASC RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW),
       0
     ) AS "scaled_p"
-  FROM "sq_segment_tests" AS "t0"
-), "sq_segment_correction" AS MATERIALIZED (
+  FROM "sq_lift_critical" AS "t0"
+), "sq_lift_roots" AS MATERIALIZED (
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
-    "cumulative_mean", "cumulative_variance", "positives", "negatives", "n_control", "mean_control",
-    "variance_control", "positives_control", "negatives_control", "correction", "srm_p_value", "effect",
-    "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise",
-    "share_alarms", "segment_p",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
+    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
+    "srm_p_value", "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical", "share_alarms",
+    "segment_p",
+    CAST(CASE WHEN "own_a" > 0 THEN "own_b" + CASE WHEN "own_b" < 0 THEN -(
+      "own_root"
+    ) ELSE "own_root" END END AS DOUBLE PRECISION) / "own_a" AS "own_far",
+    CAST("own_k" AS DOUBLE PRECISION) / NULLIF(CASE WHEN "own_a" > 0 THEN "own_b" + CASE WHEN "own_b" < 0 THEN -(
+      "own_root"
+    ) ELSE "own_root" END END, 0) AS "own_near",
+    CAST(CASE
+      WHEN "values_a" > 0 THEN "values_b" + CASE WHEN "values_b" < 0 THEN -(
+        "values_root"
+      ) ELSE "values_root" END
+    END AS DOUBLE PRECISION) / "values_a" AS "values_far",
+    CAST("values_k" AS DOUBLE PRECISION) / NULLIF(
+      CASE
+        WHEN "values_a" > 0 THEN "values_b" + CASE WHEN "values_b" < 0 THEN -(
+          "values_root"
+        ) ELSE "values_root" END
+      END,
+      0
+    ) AS "values_near",
+    CAST(CASE
+      WHEN "buyers_a" > 0 THEN "buyers_b" + CASE WHEN "buyers_b" < 0 THEN -(
+        "buyers_root"
+      ) ELSE "buyers_root" END
+    END AS DOUBLE PRECISION) / "buyers_a" AS "buyers_far",
+    CAST("buyers_k" AS DOUBLE PRECISION) / NULLIF(
+      CASE
+        WHEN "buyers_a" > 0 THEN "buyers_b" + CASE WHEN "buyers_b" < 0 THEN -(
+          "buyers_root"
+        ) ELSE "buyers_root" END
+      END,
+      0
+    ) AS "buyers_near",
     MIN("scaled_p") OVER (
       PARTITION BY "topic", "bucket_number"
       ORDER BY "segment_p" DESC NULLS LAST
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS "segment_q"
-  FROM "sq_segment_ranks" AS "t0"
+  FROM "sq_lift_quadratics" AS "t0"
+), "sq_lift_ends" AS MATERIALIZED (
+  SELECT
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
+    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
+    "srm_p_value", "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical", "own_far",
+    "values_far", "share_alarms", "segment_p", "segment_q",
+    LEAST(
+      "own_far", "own_near", "values_far", "values_near",
+      CASE WHEN ("mean_control" * "cumulative_mean") > 0 THEN "buyers_far" ELSE "own_far" END,
+      CASE WHEN ("mean_control" * "cumulative_mean") > 0 THEN "buyers_near" ELSE "own_far" END
+    ) AS "least_root",
+    -(
+      LEAST(
+        -("own_far"),
+        -("own_near"),
+        -("values_far"),
+        -("values_near"),
+        -(CASE WHEN ("mean_control" * "cumulative_mean") > 0 THEN "buyers_far" ELSE "own_far" END),
+        -(CASE WHEN ("mean_control" * "cumulative_mean") > 0 THEN "buyers_near" ELSE "own_far" END)
+      )
+    ) AS "greatest_root"
+  FROM "sq_lift_roots" AS "t0"
+), "sq_bounds" AS MATERIALIZED (
+  SELECT
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
+    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
+    "srm_p_value", "effect", "crossing_level", "share_alarms", "segment_p", "segment_q",
+    "effect" - "radius" AS "effect_lower",
+    "effect" + "radius" AS "effect_upper",
+    CAST("effect" AS DOUBLE PRECISION) / NULLIF(ABS("mean_control"), 0) AS "lift",
+    CASE
+      WHEN ABS("own_far" + "values_far") >= 0 THEN CASE WHEN "mean_control" < 0 THEN -(
+        "greatest_root"
+      ) ELSE "least_root" END
+    END AS "lift_lower",
+    CASE
+      WHEN ABS("own_far" + "values_far") >= 0 THEN CASE WHEN "mean_control" < 0 THEN -(
+        "least_root"
+      ) ELSE "greatest_root" END
+    END AS "lift_upper",
+    ("radius" > 0)
+    AND (
+      (("critical" * 16 * CASE WHEN "w0" < "x0" THEN "x0" ELSE "w0" END) >= ("mean_control" * "mean_control"))
+      OR (("critical" * 16 * CASE WHEN "w1" < "x1" THEN "x1" ELSE "w1" END) >= ("cumulative_mean" * "cumulative_mean"))
+    ) AS "imprecise"
+  FROM "sq_lift_ends" AS "t0"
 ), "sq_decisions" AS MATERIALIZED (
   SELECT
     "topic", "segment", "segment_value", "arm", "bucket", "total_n", "cumulative_mean", "cumulative_variance",
-    "positives", "negatives", "n_control", "mean_control", "variance_control", "positives_control",
-    "negatives_control", "correction", "srm_p_value", "effect", "crossing_level", "effect_lower",
-    "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise", "share_alarms", "segment_p", "segment_q",
+    "positives", "negatives", "cuts", "positives_control", "negatives_control", "n_control", "mean_control",
+    "variance_control", "cut_control", "correction", "srm_p_value", "effect", "crossing_level",
+    "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise", "share_alarms",
+    "segment_p", "segment_q",
     MIN(CASE WHEN ("effect_lower" > 0) OR ("effect_upper" < 0) THEN "bucket" END) OVER (
       PARTITION BY "topic", "segment", "segment_value", "arm_number"
       ORDER BY "bucket_number" ASC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS "first_decided"
-  FROM "sq_segment_correction" AS "t0"
+  FROM "sq_bounds" AS "t0"
 )
 SELECT
   'checkout' AS "experiment",
@@ -792,7 +909,7 @@ SELECT
   CAST(0.05 AS DOUBLE PRECISION) AS "alpha",
   CAST(0.001 AS DOUBLE PRECISION) AS "rho2",
   NULLIF(
-    SUBSTRING(CASE WHEN "t0"."srm_p_value" <= 0.001 THEN ', sample ratio' ELSE '' END || CASE WHEN "t0"."share_alarms" > 0 THEN ', split changed' ELSE '' END || CASE
+    SUBSTRING(CASE WHEN "t0"."srm_p_value" <= 0.001 THEN ', sample ratio' ELSE '' END || CASE WHEN "t0"."share_alarms" > 0 THEN ', split changed' ELSE '' END || CASE WHEN ("t0"."cut_control" + "t0"."cuts") > 0 THEN ', events end early' ELSE '' END || CASE
       WHEN CASE
         WHEN "t0"."imprecise"
         AND (
@@ -805,7 +922,7 @@ SELECT
     END FROM CASE
       WHEN (2 + 1) >= 1 THEN 2 + 1
       ELSE 2 + 1 + LENGTH(
-        CASE WHEN "t0"."srm_p_value" <= 0.001 THEN ', sample ratio' ELSE '' END || CASE WHEN "t0"."share_alarms" > 0 THEN ', split changed' ELSE '' END || CASE
+        CASE WHEN "t0"."srm_p_value" <= 0.001 THEN ', sample ratio' ELSE '' END || CASE WHEN "t0"."share_alarms" > 0 THEN ', split changed' ELSE '' END || CASE WHEN ("t0"."cut_control" + "t0"."cuts") > 0 THEN ', events end early' ELSE '' END || CASE
           WHEN CASE
             WHEN "t0"."imprecise"
             AND (

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.paper import asos, validity
+from benchmarks.paper import asos, splits, validity
 from benchmarks.paper.__main__ import main
 from benchmarks.paper.populations import arrivals
 from benchmarks.paper.stopping import stopping_sizes
@@ -37,6 +37,11 @@ def test_a_sparse_ratio_holds_its_level():
     (cell,) = validity.cells("ratio, 0.5% buy", (50, 50), [0], 300)
     assert 0 < cell["effect_missed"] < 0.05
     assert cell["warned_at_end"] == 0
+
+
+def test_a_bandit_holds_its_level_within_buckets_and_is_flagged_without():
+    found = splits.shares_of_runs("Thompson sampling", 0, 200)
+    assert found["stratify"] < 0.05 < found["Not declared"] and found["Flagged"] > 0.99
 
 
 def test_the_command_says_when_asos_is_left_out(tmp_path, capsys):

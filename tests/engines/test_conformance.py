@@ -6,11 +6,12 @@ import functools
 import random
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 
 import seqsql
 from tests.helpers import assert_same, database
-from tests.worlds import AUTUMN, DAY, HOUR, METRICS, SPRING, World, tables, with_parts
+from tests.worlds import AUTUMN, DAY, HOUR, METRICS, SPRING, World, phases, tables, with_parts
 
 ENGINES = ["duckdb", "postgres", "spark", "clickhouse", "snowflake", "bigquery"]
 LOOSE = {"control": "a", "min_units": 3, "rho2": 0.1, "alpha": 0.5}
@@ -45,6 +46,15 @@ def several_experiments_by_month():
     return data, spec | {"units": spec["units"] | {"experiment": "test", "where": "device <> 'x'"}}, None
 
 
+def phases_and_tables_that_end_early():
+    spec = LOOSE | {"phases": phases(SPRING), "horizon": 40, "timezone": "America/New_York"}
+    spec |= {"zones": {"orders": "Asia/Tokyo"}, "complete_until": {"visits": "last_event"}}
+    data = tables(8, 90, kinds=("instant", "local", "instant"))
+    data["orders"] = data["orders"].filter(pc.field("time") < SPRING + 2 * DAY)
+    world = World(data, spec | {"metrics": with_parts(["converted", "visited"])})
+    return data, world.full_spec, None
+
+
 def awkward_names_and_degenerate_cells():
     rng = random.Random(5)
     control, other = 'it\'s \\ "A" 100%', "{{ b }} ; -- é\\'"
@@ -76,6 +86,7 @@ CASES = [
     weeks_dates_and_a_planned_split,
     hours_as_the_clocks_go_back,
     several_experiments_by_month,
+    phases_and_tables_that_end_early,
     awkward_names_and_degenerate_cells,
 ]
 
@@ -99,7 +110,6 @@ def test_through_the_python_finalizer(warehouse, case):
     assert (result.counts, result.warnings) == (expected.counts, expected.warnings)
 
 
-@pytest.mark.filterwarnings("ignore:Events")
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("warehouse", ENGINES, indirect=True)
 def test_through_pure_sql(warehouse, case):

@@ -1,6 +1,7 @@
 """Each engine behind one small interface: an Ibis connection, loading Arrow tables, and running SQL text."""
 
 import contextlib
+import functools
 import os
 import re
 import tempfile
@@ -259,7 +260,22 @@ def snowflake():
                 sql = "SELECT 1" if first == second else "SELECT NULL"
             return execute(self, sql, *arguments, **options)
 
+        transform, in_place = (
+            FakeSnowflakeCursor._transform,
+            functools.partialmethod(sge.Expression.transform, copy=False),
+        )
+
+        def quickly(self, tree, params):
+            """fakesnow copies the query for each of its many rules, and DuckDB needs its usual hint."""
+            with mock.patch.object(sge.Expression, "transform", in_place):
+                tree = transform(self, tree.copy(), params)
+            for step in tree.find_all(sge.CTE):
+                if step.alias.lower() == "sq_moments":
+                    step.set("materialized", True)
+            return tree
+
         stack.enter_context(mock.patch.object(FakeSnowflakeCursor, "execute", with_transactions))
+        stack.enter_context(mock.patch.object(FakeSnowflakeCursor, "_transform", quickly))
         yield Snowflake(ibis.snowflake.connect(database="shop", schema="public", create_object_udfs=False))
 
 

@@ -88,6 +88,7 @@ def test_everything_left_out_is_counted():
         "events_without_id": {"orders": 2},
         "events_without_time": {"orders": 1},
         "events_without_amount": {"orders": 1},
+        "events_matched_share": {"orders": 2 / 3},
     }
     assert len(result.warnings) == 10
     assert (only(result)["n_control"], only(result)["n_arm"], only(result)["mean_arm"]) == (1, 1, 1)
@@ -129,7 +130,7 @@ def test_events_with_only_a_date_do_not_leak_into_the_covariate():
     orders = [(i, T.date() + day * DAY, 1.0 + i % 2 + i % 5) for i in range(80) for day in (0, 1)]
     result = run(exposures, orders, SUM | {"window": "3d", "cuped": "7d"})
     assert only(result)["effect"] == pytest.approx(1)
-    assert "have a date but no time" in result.warnings[0]
+    assert "have a date but no time" in " ".join(result.warnings)
 
 
 def test_a_planned_arm_without_units_fails_the_sample_ratio_check_before_any_window_closes():

@@ -5,6 +5,7 @@ import hashlib
 
 from markupsafe import Markup
 
+from seqsql.checks.cautions import codes
 from seqsql.outcome import Outcome
 from seqsql.present import ranges, standings, templates, wording
 from seqsql.present.report import charts, exposure
@@ -27,6 +28,9 @@ def page(outcome: Outcome) -> str:
         comparisons,
         experiments=experiments,
         mismatched=outcome.mismatches,
+        in_doubt=any(
+            "sample ratio" in codes(row) for each in comparisons for one in each.standings for row in one.rows
+        ),
         as_of=outcome.as_of,
         lift_ranges={name: _lift_range(comparisons, name) for name in experiments},
         mark=charts.mark,

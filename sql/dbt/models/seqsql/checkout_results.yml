@@ -1,4 +1,4 @@
-# Written by seqsql dbt. Edit the spec and run it again. Checksum: f05db80a7f19
+# Written by seqsql dbt. Edit the spec and run it again. Checksum: 34ba2308e255
 version: 2
 models:
 - name: checkout_results
@@ -57,4 +57,5 @@ models:
   - name: rho2
     description: The tuning of the boundary.
   - name: caution
-    description: 'Why not to trust this row: sample ratio, split changed, differed before or early; else NULL.'
+    description: 'Why not to trust this row: sample ratio, split changed, differed before, events end early or early;
+      else NULL.'

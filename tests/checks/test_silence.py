@@ -1,0 +1,130 @@
+"""Event tables that stop before the windows close, and sound ones that only look so."""
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pytest
+
+import seqsql
+from tests.checks.test_cautions import START, days
+from tests.helpers import assert_same
+
+EXPORTED = START + days(14)
+
+
+def shop(size=12_000):
+    """No effect: the arm buys sooner, not more."""
+    random = np.random.default_rng(1)
+    units = pd.DataFrame({"id": range(size), "t": START + days(random.uniform(0, 14, size))})
+    units["arm"] = random.choice(["old", "new"], size)
+    buyers = units[random.random(size) < 0.4]
+    delay = random.uniform(0, np.where(buyers.arm == "new", 2, 7))
+    return units, buyers[["id"]].assign(t=buyers.t + days(delay))
+
+
+def loaded(units, events, con=None):
+    con = con or duckdb.connect()
+    for name, table in (("u", units), ("e", events)):
+        con.sql(f"DROP TABLE IF EXISTS {name}")
+        con.from_df(table).create(name)
+    return con
+
+
+def spec(metric=None, **source):
+    return {
+        "name": "shop",
+        "units": {"table": "u", "id": "id", "arm": "arm", "time": "t"},
+        "control": "old",
+        "events": {"e": {"table": "e", "id": "id", "time": "t", **source}},
+        "metrics": {"m": {"events": "e", "aggregate": "any", **(metric or {"window": "7d"})}},
+    }
+
+
+def last(result):
+    return result.latest().to_arrow().to_pylist()[0]
+
+
+@pytest.fixture(scope="module")
+def cut_off():
+    units, events = shop()
+    return loaded(units, events[events.t < EXPORTED])
+
+
+def test_an_export_that_ends_early_is_flagged_from_the_first_window_that_it_cuts(cut_off):
+    result = seqsql.run(spec(), connection=cut_off)
+    assert (last(result)["verdict"], last(result)["caution"]) == ("better", "events end early")
+    rows = result.to_pandas()
+    flagged = rows[rows.caution.str.contains("events end early", na=False)].bucket
+    assert EXPORTED.date() <= flagged.min() <= (EXPORTED + days(2)).date()
+    assert "stop on 2026-03-15 around 23:00" in result.warnings[0] and "Better" not in repr(result)
+    assert_same(cut_off.sql(seqsql.compile(spec(), connection=cut_off)).to_arrow_table(), result)
+
+
+@pytest.mark.parametrize("until", ["last_event", "2026-03-16"])
+def test_complete_until_counts_only_the_windows_that_the_export_holds(cut_off, until):
+    units, events = shop()
+    closes = events.t[events.t < EXPORTED].max() if until == "last_event" else EXPORTED
+    whole = units[units.t + days(7) <= closes]
+    rates = whole.id.isin(events.id).groupby(whole.arm).mean()
+    result = seqsql.run(spec(complete_until=until), connection=cut_off)
+    row = last(result)
+    assert (row["verdict"], row["caution"], row["n_control"] + row["n_arm"]) == (
+        "undecided",
+        None,
+        len(whole),
+    )
+    assert (row["mean_control"], row["mean_arm"]) == pytest.approx((rates["old"], rates["new"]))
+    sql = seqsql.compile(spec(complete_until=until), connection=cut_off)
+    assert_same(cut_off.sql(sql).to_arrow_table(), result)
+
+
+def test_a_time_that_vouches_for_a_silence_gives_a_warning_and_no_caution(cut_off):
+    result = seqsql.run(spec(complete_until="2026-04-01"), connection=cut_off)
+    assert last(result)["caution"] is None and "well before its complete_until" in result.warnings[0]
+
+
+def test_a_test_that_ended_long_ago_is_not_flagged():
+    result = seqsql.run(spec(), connection=loaded(*shop()))
+    assert (last(result)["caution"], result.warnings) == (None, [])
+
+
+def test_a_table_that_rests_at_weekends_is_not_flagged_on_monday_morning():
+    units, events = shop()
+    con = loaded(units, events[events.t.dt.day_of_week < 5])
+    assert last(seqsql.run(spec({"window": "1d"}), connection=con, as_of="2026-03-16"))["caution"] is None
+
+
+@pytest.mark.parametrize("until", [None, "last_event", "5d"])
+def test_nights_on_which_the_loader_has_stopped_leave_no_trace(until):
+    """It stops on 11 March, for longer than the lookback, and then catches up."""
+    (units, events), con = shop(3000), duckdb.connect()
+    nightly, cautions = spec({"window": "2d"}, complete_until=until) | {"lookback": "1d"}, []
+    for night, there in ((8, 8), (9, 9), (12, 9), (14, 9), (15, 15), (16, 16)):
+        loaded(units, events[events.t < START + days(there)], con)
+        options = {"connection": con, "as_of": START + days(night)}
+        result = seqsql.run(nightly, write="results", incremental=True, **options)
+        assert_same(result, seqsql.run(nightly, **options))
+        cautions.append("events end early" in (last(result)["caution"] or ""))
+    assert cautions == [False, False, not until, not until, False, False]
+
+
+def test_times_without_a_zone_beside_times_with_one():
+    units, _ = shop(400)
+    events = units[["id"]].assign(t=units.t + pd.Timedelta(minutes=30))  # in UTC
+    con = loaded(units.assign(t=units.t.dt.tz_localize("UTC")), events)
+    unstated, stated = (
+        seqsql.run(spec(timezone=zone), connection=con, timezone="Europe/Berlin") for zone in (None, "UTC")
+    )
+    assert "events.e.timezone" in " ".join(unstated.warnings) and last(unstated)["mean_arm"] == 0
+    assert "timezone" not in " ".join(stated.warnings) and last(stated)["mean_arm"] == 1
+
+
+def test_a_daily_table_is_noticed_and_its_day_of_exposure_is_no_covariate():
+    """The arm adds 3 on the day of exposure, which is stamped before it."""
+    units, _ = shop(600)
+    daily = pd.concat(units.assign(t=units.t.dt.floor("D") + days(day), day=day) for day in range(-3, 4))
+    daily["n"] = daily.id % 5 + 3 * ((daily.day == 0) & (daily.arm == "new"))
+    metric = {"aggregate": "sum", "column": "n", "window": "3d", "cuped": "3d"}
+    result = seqsql.run(spec(metric), connection=loaded(units, daily))
+    assert last(result)["effect"] == pytest.approx(0, abs=1e-9)
+    assert "at one hour of the day" in " ".join(result.warnings)
