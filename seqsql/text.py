@@ -11,6 +11,10 @@ from seqsql.errors import InputError
 _ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
 
 
+class Urgent(str):
+    """A warning that may change every number, and so stands above the results."""
+
+
 def inert(text: str) -> str:
     """Spell out the characters that a terminal would act on."""
     return _ACTIVE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
@@ -25,6 +29,11 @@ def listed(values: Iterable[object], most: int = 12) -> str:
     items = list(values)
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(map(quoted, items[:most])) + rest
+
+
+def several(given: str | Sequence[str] | None) -> tuple[str, ...]:
+    """For a key that takes one name or a list."""
+    return (given,) if isinstance(given, str) else tuple(given or ())
 
 
 def counted(count: float, noun: str) -> str:
@@ -45,6 +54,11 @@ def find(wanted: str, names: Sequence[str], what: str, place: str) -> str | None
     """The name that `wanted` means, ignoring case and surrounding spaces unless that is ambiguous."""
     matches = [name for name in names if name == wanted]
     matches = matches or [name for name in names if _folded(name) == _folded(wanted)]
+    if len(matches) > 1 and len(set(matches)) == 1:
+        raise InputError(
+            f"{place} has the {what} {quoted(wanted)} {len(matches)} times. If the arms stand side by side, give "
+            "each its own sheet or file, and use --arm _sheet or --arm _file; or else rename the others"
+        )
     if len(matches) > 1:
         raise InputError(f"{what} {quoted(wanted)} is ambiguous in {place}: it could be {listed(matches)}")
     return matches[0] if matches else None

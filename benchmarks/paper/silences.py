@@ -33,6 +33,7 @@ SHOPS = {
     "Ended a year ago": Shop(later=365),
     "Cut off 2 days early": Shop(missing=2),
     "Cut off at the last exposure, and run a month later": Shop(later=30, missing=30),
+    "Cut off 2 days after it, and run a month later": Shop(later=30, missing=28),
 }
 
 

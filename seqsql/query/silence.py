@@ -64,11 +64,11 @@ def _activity(tallies: pa.Table, events: str) -> Activity | None:
     (hours, counts), (used, in_windows), (_, delays) = (by_hour(tallies, events, tally) for tally in ACTIVITY)
     if not len(hours):
         return None
-    recent = hours > hours[-1] - RECENT
+    recent, on_last_day = hours > hours[-1] - RECENT, counts[hours > hours[-1] - 24].sum()
     hours, first_used = hours[recent], used[0] if len(used) else np.nan
     gap = max(np.diff(hours).max(initial=1) - 1, 0)
     return Activity(
-        hours[-1], hours[0], counts[recent].sum(), gap, first_used, in_windows.sum(), delays.sum()
+        hours[-1], hours[0], counts[recent].sum(), gap, first_used, in_windows.sum(), delays.sum(), on_last_day
     )
 
 
@@ -100,6 +100,7 @@ def marked_in_sql(moments: ir.Table, topics: list[Topic], experiment: ResolvedEx
             when(used, rows.bin).min(),
             when(used, rows.n).sum(),
             when(delays, rows.n).sum(),
+            when(own & (rows.bin > rows.last_hour - 24), rows.n).sum(),
         )
         columns |= {f"{key}_{i}": total.over(everywhere) for key, total in totals._asdict().items()}
     rows = step("activity", rows.select(*kept, "bin", "latest", **columns))

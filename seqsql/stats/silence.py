@@ -21,6 +21,7 @@ class Activity(NamedTuple):
     in_windows: Column
     delays: Column
     """The sum of the squared seconds from exposure to those events."""
+    on_last_day: Column
 
 
 def tolerance(xp: Ops, table: Activity) -> Column:
@@ -34,7 +35,9 @@ def tolerance(xp: Ops, table: Activity) -> Column:
 
 def reach(xp: Ops, table: Activity) -> Column:
     """How long after exposure events come, if the table went on for long enough to show that they stop."""
-    hours = 2 * xp.sqrt(xp.divide(table.delays, table.in_windows)) / 3600
+    # A table that is cut off stops at full flow. One whose units are done peters out.
+    peters_out = table.on_last_day < 2 + xp.divide(6 * table.events, table.last + 1 - table.first)
+    hours = xp.where(peters_out, 1.25, 2.0) * xp.sqrt(xp.divide(table.delays, table.in_windows)) / 3600
     is_shown = (table.in_windows >= _FEWEST_EVENTS) & (table.last - table.first_in_window >= 2 * hours)
     return xp.where(is_shown, hours)
 

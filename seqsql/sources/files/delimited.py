@@ -1,5 +1,6 @@
 """CSV and its relatives. DuckDB reads a regular file in place, and a tidy copy of any other."""
 
+import collections
 import csv
 import itertools
 import os
@@ -10,7 +11,7 @@ from pathlib import Path
 import duckdb
 
 from seqsql.errors import InputError
-from seqsql.sources.files import header
+from seqsql.sources.files import footer, header
 from seqsql.sources.files.decoding import Text
 from seqsql.sources.files.paths import scratch_file
 from seqsql.sources.files.raw_table import Field, RawTable, Scan, column_name
@@ -20,6 +21,7 @@ from seqsql.text import counted, quoted
 # A tie goes to the first: commas also turn up in numbers and names.
 _SEPARATORS = "\t;,|"
 _SAMPLE = 1 << 15  # characters
+_TAIL = 1 << 13
 _LONGEST_ROW = 2_000_000  # DuckDB's own limit
 
 
@@ -40,16 +42,19 @@ class Delimited(RawTable):
         at = header.find_header(rows[: header.LOOK_AHEAD])
         self._header_row = numbered[at][0]
         self.names = self._names(rows[at], rows[at + 1 :])
+        tail = self._tail()
+        self._footer = footer.length(tail, lambda: (row for _, row in self._body(strict=False)))
         self.warnings = (
             *text.warnings,
             *header.skipped_warnings(self.place, rows, at, self._header_row),
-            *header.total_warnings(self.place, self._last_row()),
+            *footer.warnings(self.place, tail, self._footer),
         )
 
         head = "".join(lines)
         self._in_place = (
             text.encoding == "utf-8"
             and self._header_row == 1
+            and not self._footer
             and len(rows[at]) >= len(self.names)
             and all(self._is_whole(row) for row in rows[1:-1])
             and len(set(re.findall(r"\r\n|\r|\n", head))) <= 1
@@ -85,7 +90,8 @@ class Delimited(RawTable):
 
     def sample(self) -> list[list[str]]:
         rows = self._split(self._head())
-        return [row for number, row in rows if number > self._header_row and self._is_whole(row)]
+        whole = [row for number, row in rows if number > self._header_row and self._is_whole(row)]
+        return whole[: -self._footer or None]
 
     def locate(self, position: int, cell: str, row: int) -> str:
         # DuckDB's count leaves out titles and empty rows.
@@ -101,13 +107,23 @@ class Delimited(RawTable):
         with self._text.open() as stream:
             return stream.readlines(_SAMPLE) + list(itertools.islice(stream, 20))
 
-    def _last_row(self) -> list[str]:
-        if self._text.compression != "none":
-            return []
-        with self._text.file.open("rb") as stream:
-            stream.seek(max(0, stream.seek(0, os.SEEK_END) - 2048))
-            lines = stream.read().decode("latin-1").replace("\0", "").splitlines()
-        return [[], *(row for _, row in self._split(lines))][-1]
+    def _tail(self) -> list[footer.LastRow]:
+        if self._text.compression == "none" and self._text.encoding == "utf-8":
+            with self._text.file.open("rb") as stream:
+                stream.seek(max(0, stream.seek(0, os.SEEK_END) - _TAIL))
+                end = stream.read().decode(errors="replace")
+        else:
+            with self._text.open() as text:
+                end = "".join(collections.deque(iter(lambda: text.read(1 << 20), ""), 2))[-_TAIL:]
+        lines = re.split(r"\r\n|\r|\n", end)[1:]
+        if any(line.count('"') % 2 for line in lines[-footer.LOOK_BACK - 1 :]):  # A cell spans lines.
+            lines = lines[max(i for i, line in enumerate(lines) if line.count('"') % 2) + 1 :]
+        rows = [(number, row) for number, line in enumerate(lines) for _, row in self._split([line])]
+        steps = [later - earlier for (earlier, _), (later, _) in itertools.pairwise([(-1, []), *rows])]
+        usual = min(steps[1:], default=1)  # Some programs leave a gap after every row.
+        return [footer.LastRow(row, step > usual) for (_, row), step in zip(rows, steps, strict=True)][
+            -footer.LOOK_BACK :
+        ]
 
     def _split(self, lines: Iterable[str], *, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
         """The rows that are not empty, each with the line it starts on."""
@@ -137,24 +153,27 @@ class Delimited(RawTable):
     def _is_whole(self, row: list[str]) -> bool:
         return len(row) == len(self.names) or len(row) >= len(self.names) >= header.extent(row)
 
-    def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        width = len(self.names)
+    def _body(self, *, strict: bool) -> Iterator[tuple[int, list[str]]]:
         with self._text.open() as stream:
             # A title need not be valid CSV.
             above = self._header_row - 1
             lines = itertools.chain("\n" * above, itertools.islice(stream, above, None))
-            for number, row in itertools.islice(self._split(lines, strict=True), 1, None):
-                if len(row) != width and not self._is_whole(row):
-                    hint = (
-                        "complete the row or delete it"
-                        if len(row) < width
-                        else f"a cell that holds {quoted(self._separator)} needs quotes"
-                    )
-                    raise InputError(
-                        f"{self.place}, row {number:,} has {counted(len(row), 'cell')} where the header has "
-                        f"{width}: {quoted(self._separator.join(row))}; {hint}"
-                    )
-                yield number, row[:width]
+            yield from itertools.islice(self._split(lines, strict=strict), 1, None)
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        width = len(self.names)
+        for number, row in footer.without_last(self._body(strict=True), self._footer):
+            if len(row) != width and not self._is_whole(row):
+                hint = (
+                    "complete the row or delete it"
+                    if len(row) < width
+                    else f"a cell that holds {quoted(self._separator)} needs quotes"
+                )
+                raise InputError(
+                    f"{self.place}, row {number:,} has {counted(len(row), 'cell')} where the header has "
+                    f"{width}: {quoted(self._separator.join(row))}; {hint}"
+                )
+            yield number, row[:width]
 
     def _parses(self, con: duckdb.DuckDBPyConnection) -> bool:
         try:

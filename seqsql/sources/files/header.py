@@ -8,7 +8,6 @@ Row = Sequence[str]
 
 LOOK_AHEAD = 100  # rows
 _VALUE = re.compile(r"[\W\d]*|\d{4}-\d\d-\d\d.*|true|false|yes|no|na|nan|null|\\n", re.IGNORECASE)
-_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt(ergebnis)?", re.IGNORECASE)
 
 
 def extent(row: Row) -> int:
@@ -41,13 +40,4 @@ def skipped_warnings(place: str, rows: Sequence[Row], header: int, number: int) 
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows[: header + 1]]
     if any(count >= filled[-1] for count in filled[:-1]):
         return (f"{place}: the column names were taken from row {number:,}, and the rows above it skipped",)
-    return ()
-
-
-def total_warnings(place: str, last: Row) -> tuple[str, ...]:
-    first = next((cell.strip() for cell in last if cell.strip()), "")
-    if _TOTAL.fullmatch(first):
-        return (
-            f'the last row of {place} starts with "{first}" and was read as data; delete it if it is a sum',
-        )
     return ()

@@ -1,10 +1,12 @@
 """Numbers as people write them."""
 
+import re
+
 from seqsql.errors import InputError
 from seqsql.sources.files.options import ReadOptions
 from seqsql.sources.files.sql import count_if, fits, literal, matches, one_of
 from seqsql.sources.files.table import MISSING, Column, Parsing, Survey, is_missing
-from seqsql.text import listed, quoted
+from seqsql.text import Urgent, listed, quoted
 
 _TRUE = ("true", "yes", "t", "y", "wahr", "vrai", "verdadero")
 _FALSE = ("false", "no", "f", "n", "falsch", "faux", "falso")
@@ -45,6 +47,18 @@ _WRITTEN = {mark: _written(mark) for mark in ".,"}
 
 def looks_numeric(cell: str) -> bool:
     return any(fits(cell, pattern) for pattern in (*_WRITTEN.values(), _NOT_FINITE))
+
+
+def readings(cell: str) -> dict[str, float]:
+    """The cell's value under each decimal mark that it fits."""
+    if cell.isascii() and cell.isdigit():
+        return dict.fromkeys(_WRITTEN, float(cell))
+    bare = re.sub(f"{_CURRENCY}|[^0-9eE.,-]", "", re.sub(f"[{_MINUS}(]", "-", cell))
+    return {
+        mark: float(bare.replace(_OTHER[mark], "").replace(",", "."))
+        for mark, pattern in _WRITTEN.items()
+        if fits(cell, pattern)
+    }
 
 
 def guess(column: Column, options: ReadOptions, *, words: bool = True) -> Parsing | None:
@@ -136,23 +150,48 @@ def _settle(column: Column, example: str) -> tuple[str, tuple[str, ...]]:
         marks = [mark for mark, pattern in _WRITTEN.items() if all(fits(cell, pattern) for cell in filled)]
         if len(marks) == 1:
             witnesses[marks[0]] = name
-    bare = "," not in example and column.table.bare_between_commas(column, example)
-    if bare and list(witnesses) == ["."]:
-        return ".", ()
-    if len(witnesses) == 1:
+    separator = "." if re.search(r"\d[.]\d", example) else ","
+    of_thousands, has_whole_numbers = _in_thousands(column, separator)
+    bare = separator == "." and column.table.bare_between_commas(column, example)
+    if of_thousands:
+        mark = _OTHER[separator] if separator not in witnesses else None
+        is_certain, reason = bool(witnesses), of_thousands
+    elif len(witnesses) == 1:
         [(mark, name)] = witnesses.items()
-        reason = f", like column {quoted(name)}"
-    elif bare:
-        mark, reason = ".", ""
+        is_certain, reason = bare and mark == ".", f", like column {quoted(name)}"
     else:
+        mark, is_certain, reason = "." if bare and not has_whole_numbers else None, False, ""
+    if not mark:
         raise InputError(
             f"{column.title} is ambiguous: the separator in {quoted(example)} could mark decimals or "
             'thousands; say which sign marks decimals, with --decimal "." or --decimal ","'
         )
-    return mark, (
-        f"{column.title} has numbers such as {quoted(example)}, which were read with a decimal "
-        f'{_CALLED[mark]}{reason}; if that is wrong, set --decimal "{_OTHER[mark]}"',
+    warning = Urgent(
+        f"{column.title} has numbers such as {quoted(example)}, which was read as {readings(example)[mark]:.15g}"
+        f'{reason}; if that is wrong, set --decimal "{_OTHER[mark]}"'
     )
+    return mark, () if is_certain else (warning,)
+
+
+def _in_thousands(column: Column, separator: str) -> tuple[str, bool]:
+    """Why the column's own cells say so, if they do; and whether it has small numbers without decimals."""
+    text = column.text
+    whole = f"TRY_CAST(REGEXP_EXTRACT({text}, '^[^0-9.,]*(\\d+)[^0-9.,]*$', 1) AS DOUBLE)"
+    [(is_money, largest, keeps_zeros, has_both)] = column.table.fetch(
+        [
+            f"BOOL_OR(REGEXP_MATCHES({text}, {literal(_CURRENCY)}))",
+            f"COALESCE(MAX({whole}), 0)",
+            f"BOOL_OR(REGEXP_MATCHES({text}, '\\d[.,]\\d\\d0'))",
+            f"BOOL_OR(REGEXP_MATCHES({text}, '\\d[{_OTHER[separator]}]\\d'))",
+        ]
+    )
+    # A 1500 shows that thousands have no separator here. A program that writes 2 for 2.000 writes 1.1 for 1.100.
+    has_small = 0 < largest < 1000
+    if is_money and not has_both:
+        return ", as money does not have three decimals", has_small
+    if has_small and (largest >= 100 or keeps_zeros) and not has_both:
+        return ", as no smaller value has decimals", has_small
+    return "", has_small
 
 
 def _check_units(column: Column, value: str) -> None:

@@ -1,12 +1,14 @@
 """Telling a file's format by its content, as names are often wrong."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import duckdb
 
 from seqsql import inputs
 from seqsql.errors import InputError
+from seqsql.sources.files import parts
 from seqsql.sources.files.decoding import decoded, explaining_damage, start, unpacked
 from seqsql.sources.files.delimited import Delimited
 from seqsql.sources.files.frames import InMemory
@@ -18,7 +20,7 @@ from seqsql.sources.files.raw_table import RawTable
 from seqsql.sources.files.reader import Reader
 from seqsql.sources.files.sql import cause
 from seqsql.sources.files.workbook import Sheet
-from seqsql.text import inert
+from seqsql.text import counted, inert, several
 
 _UNREAD = {
     rb"\xd0\xcf\x11\xe0": "an old .xls workbook, or has a password; save it as xlsx or CSV",
@@ -29,41 +31,56 @@ _UNREAD = {
 
 
 def open_file(
-    con: duckdb.DuckDBPyConnection, path: str, options: ReadOptions, scratch: Path, *, thorough: bool
+    con: duckdb.DuckDBPyConnection,
+    path: str | Sequence[str],
+    options: ReadOptions,
+    scratch: Path,
+    *,
+    thorough: bool,
 ) -> Reader:
-    """Open a file, a glob, or a folder of Parquet files."""
+    """Open files, globs, or folders of Parquet files."""
     layouts: Layouts = {}
+    paths = several(path)
+    title = inert(paths[0] + (f" and {counted(len(paths) - 1, 'other file')}" if paths[1:] else ""))
 
-    def open_one(place: str, file: Path, thorough: bool) -> RawTable:
+    def open_one(place: str, file: Path, thorough: bool) -> Sequence[RawTable]:
         magic = start(file)
         if magic.startswith(b"PAR1") or file.suffix.lower() == ".parquet":
-            return Parquet(con, place, file, layouts)
+            return [Parquet(con, place, file, layouts)]
         if magic.startswith(b"PK\x03\x04"):
-            return Sheet(place, file, options.sheet, scratch)
+            wanted = several(options.sheet)
+            sheets = (Sheet(place, file, name, scratch, is_one_of_several=len(wanted) > 1) for name in wanted)
+            return list({sheet.title: sheet for sheet in sheets}.values()) or [
+                Sheet(place, file, None, scratch)
+            ]
         for mark, what in _UNREAD.items():
             if re.match(mark, magic):
                 raise InputError(f"{place} is {what}")
         text = decoded(place, file, options.encoding)
         if layout := json_layout(text):
-            return JsonRecords(con, text, layout, scratch)
-        return Delimited(con, text, scratch, thorough=thorough)
+            return [JsonRecords(con, text, layout, scratch)]
+        return [Delimited(con, text, scratch, thorough=thorough)]
 
     def load(thorough: bool) -> list[RawTable]:
-        with explaining_damage(inert(path)):
-            files = expand(path, scratch)
+        with explaining_damage(title):
+            found = [each for path in paths for each in expand(path, scratch)]
+        # A file reached twice, as through a link, would count its units twice.
+        files = {file.resolve(): (place, file) for place, file in found}.values()
         inputs.reading(file for _, file in files)
-        raw_tables = []
+        raw_tables: list[RawTable] = []
         for place, file in files:
             try:
                 with explaining_damage(place):
-                    raw_table = open_one(place, unpacked(place, file, scratch), thorough)
+                    opened = open_one(place, unpacked(place, file, scratch), thorough)
             except duckdb.Error as error:
                 raise InputError(f"cannot read {place}: {cause(error)}") from None
-            raw_table.portable = raw_table.portable and raw_table.file == file and file.parent != scratch
-            raw_tables.append(raw_table)
+            for raw_table in opened:
+                raw_table.portable = raw_table.portable and raw_table.file == file and file.parent != scratch
+                raw_table.parts = parts.of_origin(file, getattr(raw_table, "title", None))
+            raw_tables += opened
         return raw_tables
 
-    return Reader(con, inert(path), load, options, thorough=thorough)
+    return Reader(con, title, load, options, thorough=thorough)
 
 
 def open_frame(

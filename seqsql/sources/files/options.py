@@ -16,7 +16,7 @@ class ReadOptions:
     encoding: str | None = None
     decimal: str | None = None
     date_format: str | None = None
-    sheet: str | None = None
+    sheet: str | tuple[str, ...] | None = None
     timezone: str = "UTC"  # only for a column that mixes times with and without offsets
 
     def __post_init__(self) -> None:

@@ -28,9 +28,7 @@ def expand(given: str, scratch: Path) -> list[tuple[str, Path]]:
         return [(inert(given), _drained(Path(name), scratch))]
     else:
         found = _matching(name)
-    # A file reached twice, through a link, would count its units twice.
-    unique = {file.resolve(): file for file in sorted(found)}
-    return [(inert(str(file)), file) for file in unique.values()]
+    return [(inert(str(file)), file) for file in sorted(found)]
 
 
 def scratch_file(scratch: Path, source: Path, *details: object) -> Path:

@@ -2,11 +2,12 @@
 
 import glob
 import unicodedata
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from seqsql.sources.files.sql import literals
+from seqsql.text import resolve
 
 
 @dataclass(frozen=True)
@@ -33,15 +34,55 @@ class Scan:
         return f"FROM {self.source}{call}" + (f" WHERE {self.where}" if self.where else "")
 
 
+@dataclass(frozen=True)
+class Part:
+    """A column besides the stored ones: a field nested in one of them, or a constant such as _file."""
+
+    position: int | None
+    before: str
+    after: str
+    """Its SQL stands around that of the stored column."""
+    type: str
+
+
 class RawTable:
     place: str
     names: list[str]
+    parts: Mapping[str, Part] = {}
     file: Path | None = None  # what DuckDB reads
     portable = False
     warnings: tuple[str, ...] = ()
 
     def scan(self, positions: Sequence[int]) -> Scan:
         raise NotImplementedError
+
+    def position(self, name: str) -> int | None:
+        """Of a stored column."""
+        name = self._resolved(name)
+        return self.names.index(name) if name in self.names else None
+
+    def read(self, names: Sequence[str]) -> Scan:
+        """With a field for each name."""
+        wanted = [
+            self.names.index(name) if name in self.names else self.parts[name]
+            for name in map(self._resolved, names)
+        ]
+        needed = (each.position if isinstance(each, Part) else each for each in wanted)
+        positions = [at for at in dict.fromkeys(needed) if at is not None] or [0]
+        scan = self.scan(positions)
+        stored = dict(zip(positions, scan.fields, strict=True))
+
+        def field(part: Part) -> Field:
+            inner = "" if part.position is None else stored[part.position].sql
+            return Field(part.before + inner + part.after, part.type)
+
+        return replace(
+            scan, fields=tuple(field(each) if isinstance(each, Part) else stored[each] for each in wanted)
+        )
+
+    def _resolved(self, name: str) -> str:
+        others = [part for part in self.parts if part not in self.names]
+        return resolve(name, [*self.names, *others], "column", self.place)
 
     def sample(self) -> list[list[str]] | None:
         """The first rows with all their columns, if they are at hand without a query."""

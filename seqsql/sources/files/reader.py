@@ -1,5 +1,6 @@
 """From requested columns to one typed SELECT."""
 
+import re
 from collections.abc import Mapping
 
 import duckdb
@@ -7,10 +8,10 @@ import ibis
 from ibis.backends.sql.datatypes import DuckDBType
 
 from seqsql.errors import InputError
-from seqsql.sources.files import roles
+from seqsql.sources.files import parts, roles
 from seqsql.sources.files.options import ReadOptions, Role, Selection
 from seqsql.sources.files.raw_table import Loader
-from seqsql.sources.files.sql import cause, count_if, identifier
+from seqsql.sources.files.sql import cause, count_if, identifier, matches
 from seqsql.sources.files.table import Table
 
 
@@ -32,14 +33,47 @@ class Reader:
     ) -> None:
         self.place = place
         self._con, self._load, self._options, self._thorough = con, load, options, thorough
-        self._raw_tables = load(thorough)
-        self.names = list(self._raw_tables[0].names)
-        # With the names of all files, the message about a missing column can name the file that lacks it.
-        known = {name.casefold() for name in self.names}
-        for name in (name for raw_table in self._raw_tables[1:] for name in raw_table.names):
+        self._raw_tables, self._unfolded = load(thorough), list[str]()
+
+    @property
+    def names(self) -> list[str]:
+        """Those of all files, so that the message about a missing column can name the file that lacks it."""
+        names = list(self._raw_tables[0].names)
+        known = {name.casefold() for name in names}
+        for name in (name for raw_table in self._raw_tables for name in (*raw_table.names, *raw_table.parts)):
             if name.casefold() not in known:
                 known.add(name.casefold())
-                self.names.append(name)
+                names.append(name)
+        return names
+
+    def unfold(self, dotted: str) -> None:
+        """Make the fields known that a name such as device.os may mean."""
+        for dot in re.finditer(r"\.", dotted):
+            outer = next((n for n in self.names if n.casefold() == dotted[: dot.start()].casefold()), None)
+            if outer and outer not in self._unfolded and dotted not in self.names:
+                self._unfolded.append(outer)
+                self._add_fields(outer)
+
+    def _add_fields(self, outer: str) -> None:
+        try:
+            for raw_table in self._raw_tables:
+                raw_table.parts = {**raw_table.parts, **parts.nested_in(self._con, raw_table, outer)}
+        except duckdb.Error as error:
+            raise InputError(f"cannot read {self.place}: {cause(error)}") from None
+
+    def has_cell(self, name: str, pattern: str) -> bool:
+        table = Table(self._con, self.place, self._raw_tables, [name])
+        return bool(table.fetch(["1"], f"WHERE {matches(table.columns[0].text, pattern)} LIMIT 1"))
+
+    def first_rows(self, most: int) -> dict[str, list[str]]:
+        """As text, by column; nothing if the files do not all have the same columns."""
+        names = [name for name in self._raw_tables[0].names if name]
+        try:
+            table = Table(self._con, self.place, self._raw_tables, [*names, *self._raw_tables[0].parts])
+            rows = table.fetch([column.text for column in table.columns], f"LIMIT {most}")
+        except (InputError, duckdb.Error):
+            return {}
+        return {column.name: [row[column.index] or "" for row in rows] for column in table.columns}
 
     def select(self, columns: Mapping[str, tuple[str, Role]]) -> Selection:
         """Read each (name, role) under its alias."""
@@ -52,6 +86,8 @@ class Reader:
                 raise InputError(f"cannot read {self.place}: {cause(error)}") from error
         # A look at a whole column ran into a flaw of the file beyond its first rows.
         self._raw_tables, self._thorough = self._load(True), True
+        for outer in self._unfolded:
+            self._add_fields(outer)
         return self.select(columns)
 
     def _select(self, columns: Mapping[str, tuple[str, Role]]) -> Selection:

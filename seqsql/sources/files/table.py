@@ -11,7 +11,7 @@ import duckdb
 from seqsql.errors import InputError
 from seqsql.sources.files.raw_table import Field, RawTable, Scan
 from seqsql.sources.files.sql import literal, one_of
-from seqsql.text import quoted, resolve
+from seqsql.text import quoted
 
 # How R, pandas, Excel and databases write a missing value. A dash is not here: to accountants it means 0.
 MISSING = ("", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n")
@@ -107,14 +107,8 @@ class Table:
         self, con: duckdb.DuckDBPyConnection, place: str, raw_tables: Sequence[RawTable], names: Sequence[str]
     ) -> None:
         self._con, self.place, self.raw_tables = con, place, raw_tables
-        self._positions = [
-            [
-                raw_table.names.index(resolve(name, raw_table.names, "column", raw_table.place))
-                for name in names
-            ]
-            for raw_table in raw_tables
-        ]
-        self._scans = [raw_table.scan(at) for raw_table, at in zip(raw_tables, self._positions, strict=True)]
+        self._positions = [[raw_table.position(name) for name in names] for raw_table in raw_tables]
+        self._scans = [raw_table.read(names) for raw_table in raw_tables]
         self.columns = []
         for index, name in enumerate(names):
             fields = [scan.fields[index] for scan in self._scans]
@@ -136,8 +130,9 @@ class Table:
     @cached_property
     def sample(self) -> list[list[str]]:
         rows: Sequence[Sequence[str | None]]
-        if (whole := self.raw_tables[0].sample()) is not None:
-            rows = [[row[position] for position in self._positions[0]] for row in whole]
+        stored = [position for position in self._positions[0] if position is not None]
+        if len(stored) == len(self.columns) and (whole := self.raw_tables[0].sample()) is not None:
+            rows = [[row[position] for position in stored] for row in whole]
         else:
             items = [f"CAST({column.raw} AS VARCHAR)" for column in self.columns]
             rows = self.fetch(items, f"LIMIT {_SAMPLE}")
@@ -156,7 +151,8 @@ class Table:
     def bare_between_commas(self, column: Column, cell: str) -> bool:
         pairs = zip(self.raw_tables, self._positions, strict=True)
         return all(
-            raw_table.bare_between_commas(positions[column.index], cell) for raw_table, positions in pairs
+            (at := positions[column.index]) is not None and raw_table.bare_between_commas(at, cell)
+            for raw_table, positions in pairs
         )
 
     def first(self, column: Column, condition: str) -> str:
@@ -165,7 +161,8 @@ class Table:
         for raw_table, scan, positions in zip(self.raw_tables, self._scans, self._positions, strict=True):
             cells = self._cells(scan, [raw_table], f"{scan.row} AS row_number")
             for row, cell, text in self.run(self._over(cells, items, f"WHERE {condition} LIMIT 1")):
-                where = raw_table.locate(positions[column.index], cell, row)
+                at = positions[column.index]
+                where = f"row {row:,}" if at is None else raw_table.locate(at, cell, row)
                 return f"{raw_table.place}, {where}, column {quoted(column.name)}: {quoted(text)}"
         raise InputError(f"{self.place} changed while it was being read")
 

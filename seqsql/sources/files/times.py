@@ -1,5 +1,6 @@
 """Dates and times as people write them."""
 
+import datetime as dt
 import re
 import zoneinfo
 from collections.abc import Sequence
@@ -9,9 +10,9 @@ import duckdb
 
 from seqsql.errors import InputError
 from seqsql.sources.files.options import ReadOptions
-from seqsql.sources.files.sql import cause, count_if, fits, literal, literals, matches
+from seqsql.sources.files.sql import cause, count_if, fits, identifier, literal, literals, matches
 from seqsql.sources.files.table import MISSING, Column, Parsing, Survey, is_missing
-from seqsql.text import quoted
+from seqsql.text import inert, quoted
 
 ZONED = "TIMESTAMP WITH TIME ZONE"
 NO_TIME = (*MISSING, "nan", "nat")
@@ -92,6 +93,12 @@ _NAMED = (
 )
 # A column may fit several of these, with different dates.
 _RIVALS = tuple(_numeric(order, sign) for sign in "/-." for order in ("dmY", "mdY", "dmy", "mdy", "ymd"))
+_WITHOUT_YEAR = [
+    weekday + date.replace("%b", month)
+    for weekday in ("", "%a, ", "%a ", "%A, ", "%A ")
+    for date in ("%b %d", "%d %b", "%d-%b", "%b-%d", "%d/%m", "%m/%d", "%d.%m.")
+    for month in ("%b", "%B")
+]
 _STYLES = (*_YEAR_FIRST, *_NAMED, *_RIVALS)
 
 
@@ -125,7 +132,8 @@ def survey(column: Column, options: ReadOptions) -> Survey:
     # A style that fits the whole column fits its first cells.
     cells = [cell for (cell,) in table.fetch([text], f"WHERE NOT ({missing}) LIMIT 100")]
     styles = [style for style in _STYLES if any(fits(cell, style.full_pattern) for cell in cells)]
-    given = _given(column, options.date_format) if options.date_format else None
+    is_hopeless = bool(_with_a_cure(column, cells)) and not re.search("%-?[Yy]", options.date_format or "")
+    given = _given(column, options.date_format) if options.date_format and not is_hopeless else None
     if given:
         # The option may be meant for another column, so what cannot be misread stays on offer.
         styles = [given, *(style for style in styles if style not in _RIVALS)]
@@ -143,9 +151,8 @@ def survey(column: Column, options: ReadOptions) -> Survey:
         ]
     )
     if not any(counts):
-        return Survey(
-            Parsing("TIMESTAMP", "CAST(NULL AS TIMESTAMP)", missing), 0, filled, _problem(options, None)
-        )
+        problem = _with_a_cure(column, cells) or _problem(options, None)
+        return Survey(Parsing("TIMESTAMP", "CAST(NULL AS TIMESTAMP)", missing), 0, filled, problem)
     best = 0 if given and counts[0] else counts.index(max(counts))
     value, fitting = values[best], counts[best]
     if best >= len(styles):
@@ -175,6 +182,34 @@ def survey(column: Column, options: ReadOptions) -> Survey:
                 f"the {filled - zones:,} without were read as {options.timezone} time (see --timezone)"
             )
     return Survey(Parsing(type_, value, missing, tuple(warnings)), fitting, filled, _problem(options, style))
+
+
+def _with_a_cure(column: Column, cells: Sequence[str]) -> str | None:
+    """The problem with cells that no date format can read, and the expression that does."""
+    name = column.name if re.fullmatch("[A-Za-z]+_?[A-Za-z0-9_]*", column.name) else identifier(column.name)
+
+    def flag(sql: str) -> str:
+        return '--derive "' + re.sub(r'(["$`\\])', r"\\\1", inert(f"{column.name}={sql}")) + '"'
+
+    if cells and all(fits(cell, r"[3-6]\d{4}([.,]\d+)?") for cell in cells):
+        cure = flag(f"DATE '1899-12-30' + to_seconds(round({name} * 86400))")
+        return f"is not a date but a spreadsheet's day number; format that column as dates, or add {cure}"
+    for date_format in _WITHOUT_YEAR:
+        if cells and all(_dated(cell, date_format, 2000) for cell in cells):
+            years = range(dt.date.today().year, dt.date.today().year - 12, -1)
+            # Only the day of the week can tell the year.
+            written = ((year, _dated(cells[0], date_format, year)) for year in years)
+            fitting = (year for year, day in written if day and f"{day:%a}".lower() in cells[0].lower())
+            cure = flag(f"strptime({name} || ' {next(fitting, years[0])}', '{date_format} %Y')")
+            return f"is a date without a year; if all are of one year, put that into {cure}"
+    return None
+
+
+def _dated(cell: str, date_format: str, year: int) -> dt.datetime | None:
+    try:
+        return dt.datetime.strptime(f"{cell} {year}", f"{date_format} %Y")
+    except ValueError:
+        return None
 
 
 def _problem(options: ReadOptions, style: Style | None) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from seqsql.errors import InputError
-from seqsql.sources.files import header
+from seqsql.sources.files import footer, header
 from seqsql.sources.files.paths import scratch_file
 from seqsql.sources.files.raw_table import Field, RawTable, Scan, column_name
 from seqsql.sources.files.sql import struct
@@ -19,7 +19,9 @@ Cell = str | float | bool | None
 
 
 class Sheet(RawTable):
-    def __init__(self, place: str, file: Path, sheet: str | None, scratch: Path) -> None:
+    def __init__(
+        self, place: str, file: Path, sheet: str | None, scratch: Path, *, is_one_of_several: bool = False
+    ) -> None:
         # Imported late, as most runs read no workbook. Faster readers turn #DIV/0! into an empty cell.
         import openpyxl
 
@@ -28,7 +30,10 @@ class Sheet(RawTable):
             with warnings.catch_warnings(), file.open("rb") as stream:
                 warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
                 book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-                self._copy(_rows(self._choose(book.worksheets, sheet)), self.file)
+                chosen = self._choose(book.worksheets, sheet)
+                self.title: str = chosen.title
+                self.place += f", sheet {quoted(self.title)}" * is_one_of_several
+                self._copy(list(_rows(chosen)), self.file)
         except InputError:
             raise
         except Exception as error:  # a damaged workbook raises all kinds
@@ -53,28 +58,34 @@ class Sheet(RawTable):
         tables = [sheet for sheet in filled if any(_is_wide(row) for _, row in _rows(sheet))] or filled
         if len(tables) > 1:
             titles = [sheet.title for sheet in tables]
-            raise InputError(f"{self.place} has the sheets {listed(titles)}; choose one with --sheet")
+            raise InputError(
+                f"{self.place} has the sheets {listed(titles)}; choose one with --sheet. If each holds "
+                "an arm, repeat --sheet for each, and use --arm _sheet"
+            )
         if len(filled) > 1:
             self.warnings = (
                 f"read the sheet {quoted(tables[0].title)} of {self.place}; --sheet picks another",
             )
         return tables[0]
 
-    def _copy(self, rows: Iterator[tuple[int, list[Cell]]], copy: Path) -> None:
-        first = list(itertools.islice(rows, header.LOOK_AHEAD))
-        if not first:
+    def _copy(self, rows: list[tuple[int, list[Cell]]], copy: Path) -> None:
+        if not (first := rows[: header.LOOK_AHEAD]):
             raise InputError(f"that sheet of {self.place} is empty")
         width = max(len(row) for _, row in first)
         texts = [_texts(row) + [""] * (width - len(row)) for _, row in first]
         at = header.find_header(texts)
         self.names = [column_name(name) for name in texts[at]]
-        last: list[Cell] = []
+        tail = [
+            footer.LastRow(_texts(row), number > above + 1)
+            for (above, _), (number, row) in itertools.pairwise(rows[at:][-footer.LOOK_BACK - 1 :])
+        ]
+        count = footer.length(tail, lambda: (_texts(row) for _, row in rows[at + 1 :]))
         with copy.open("w", encoding="utf-8") as stream:
-            for number, last in itertools.chain(first[at + 1 :], rows):
-                record = {"n": number} | {f"f{position}": cell for position, cell in enumerate(last)}
+            for number, row in rows[at + 1 : len(rows) - count]:
+                record = {"n": number} | {f"f{position}": cell for position, cell in enumerate(row)}
                 stream.write(json.dumps(record) + "\n")
         self.warnings += header.skipped_warnings(self.place, texts, at, first[at][0])
-        self.warnings += header.total_warnings(self.place, _texts(last))
+        self.warnings += footer.warnings(self.place, tail, count)
 
 
 def _rows(sheet: Any) -> Iterator[tuple[int, list[Cell]]]:

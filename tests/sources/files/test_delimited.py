@@ -111,13 +111,9 @@ def test_one_column(read, write):
 
 def test_names(opened, write):
     reader = opened(write(", a ,a,A,Rev (usd),it's\n0,1,2,3,4,5\n"))
-    assert reader.names == ["", "a", "a", "A", "Rev (usd)", "it's"]
+    assert reader.names == ["", "a", "a", "A", "Rev (usd)", "it's", "_file", "_folder"]
     with pytest.raises(InputError, match="ambiguous"):
         reader.select({"x": ("a", "number")})
-
-
-def test_a_totals_row_gets_a_warning(read, write):
-    assert '"Total"' in read(write(CLEAN + "Total,,3.5\n"), ROLES).warnings
 
 
 @pytest.mark.parametrize(("city", "encoding"), [("Москва", "cp1251"), ("東京都", "cp932"), ("北京", "gbk")])

@@ -48,11 +48,31 @@ def test_the_kind_of_column_shows_late(cells, after, late, expected):
     assert cells([late], "number", after=after)["x"][-2:] == expected
 
 
-@pytest.mark.parametrize("after", [None, "7"])
-@pytest.mark.parametrize("written", ["1.250", "1,250", "$1,250"])
+@pytest.mark.parametrize("after", [None, "7", "1500"])
+@pytest.mark.parametrize("written", ["1.125", "1,125"])
 def test_decimals_or_thousands(cells, written, after):
     with pytest.raises(InputError, match=r"ambiguous.*--decimal"):
         cells([written], "number", after=after)
+
+
+@pytest.mark.parametrize(
+    ("written", "expected"),
+    [
+        (["R$ 900", "R$ 1.100"], [900, 1100]),
+        (["R$ 1.500"], [1500]),
+        (["900", "1.125", "0"], [900, 1125, 0]),
+        (["7", "1.250"], [7, 1250]),
+        (['"$1,250"'], [1250]),
+    ],
+)
+def test_a_columns_own_cells_show_thousands(read, write, written, expected):
+    outcome = read(write("arm,x\n" + "".join(f"a,{cell}\n" for cell in written)), {"x": "number"})
+    assert outcome["x"] == expected and "--decimal" in outcome.warnings
+
+
+def test_a_column_at_odds_with_its_neighbour_is_refused(read, write):
+    with pytest.raises(InputError, match="ambiguous"):
+        read(write("x,y\n900,0.5\n1.100,0.25\n"), {"x": "number"})
 
 
 def test_the_option_settles_it(cells):

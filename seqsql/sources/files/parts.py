@@ -1,0 +1,43 @@
+"""The columns that a file has besides its own: where its rows came from, and the fields of its records."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import duckdb
+
+from seqsql.sources.files.raw_table import Part, RawTable, column_name
+from seqsql.sources.files.sql import identifier, literal
+
+
+def stem(file: str | Path) -> str:
+    return Path(re.sub(r"(?i)\.(gz|bz2|xz|zst|zip)$", "", Path(file).name)).stem
+
+
+def of_origin(file: Path, sheet: str | None) -> dict[str, Part]:
+    names = {"_file": stem(file), "_folder": file.absolute().parent.name, "_sheet": sheet}
+    if names["_folder"] == "..":
+        names["_folder"] = file.resolve().parent.name
+    return {key: Part(None, literal(name), "", "VARCHAR") for key, name in names.items() if name is not None}
+
+
+def nested_in(con: duckdb.DuckDBPyConnection, raw_table: RawTable, name: str) -> dict[str, Part]:
+    """The fields of a column of records, as name.field. Any other column has none."""
+    scan, position = raw_table.read([name]), raw_table.position(name)
+    (field,), rows = scan.fields, scan.clauses([raw_table.file] if raw_table.file else [])
+    outer = raw_table.parts[name] if position is None else Part(position, "", "", field.type)
+    if field.type == "JSON":
+        keys = con.execute(f"SELECT DISTINCT UNNEST(JSON_KEYS({field.sql})) {rows} ORDER BY 1").fetchall()
+        pointers = {key: "/" + key.replace("~", "~0").replace("/", "~1") for (key,) in keys}
+        found = [(key, "JSON_EXTRACT(", f", {literal(path)})", "JSON") for key, path in pointers.items()]
+    elif field.type.startswith("STRUCT") and field.type.endswith(")"):
+        described = con.execute(f"DESCRIBE SELECT UNNEST({field.sql}) {rows}").fetchall()
+        found = [(key, "(", f").{identifier(key)}", kind) for key, kind, *_ in described]
+    else:
+        found = []
+    return {
+        f"{name}.{column_name(key)}": replace(
+            outer, before=before + outer.before, after=outer.after + after, type=kind
+        )
+        for key, before, after, kind in found
+    }
