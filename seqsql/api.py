@@ -1,10 +1,10 @@
 """The public functions."""
 
 import datetime as dt
-import re
+import functools
+import os
 import warnings
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 from seqsql import pipeline
@@ -12,20 +12,26 @@ from seqsql.errors import InputError
 from seqsql.export.sql import compiled
 from seqsql.job import opened
 from seqsql.result import Result
+from seqsql.sources.aggregated import read_aggregated
+from seqsql.sources.files.parts import stem
+from seqsql.sources.totals import read_totals
 from seqsql.spec.base import Request
 from seqsql.spec.experiment import as_of_instant
 from seqsql.spec.load import Spec, load
 from seqsql.spec.settings import Settings, rules_of
 from seqsql.spec.sources import FileOptions, Source, origin
+from seqsql.spec.totals import Totals
 
 
 def analyze(
     table: Any,
     *,
     arm: str,
-    control: object,
+    control: object = None,
     metrics: str | Iterable[str] | Mapping[str, Mapping[str, Any]],
     unit: str | None = None,
+    rows: str | None = None,
+    experiment: str | None = None,
     time: str | None = None,
     bucket: str | None = None,
     timezone: str | None = None,
@@ -39,11 +45,14 @@ def analyze(
     """Bounds for a table with one row per unit.
 
     Args:
-        table: A path or glob; a pandas, Polars, Arrow or Ibis table; or, with `connection`, a table's name.
+        table: A path or glob, or a list of them; a pandas, Polars, Arrow or Ibis table; or, with
+            `connection`, a table's name.
         arm: The column of the arm.
-        control: The label of the control arm.
+        control: The label of the control arm. Of a list, each experiment takes the first that it has.
         metrics: Columns; or names with definitions, as in a spec.
         unit: The column of the unit's id, if a unit can have several rows. Its first row counts.
+        rows: "sum" adds up a unit's rows instead.
+        experiment: The column of the experiment's name, to analyze every experiment of the table.
         time: The column of the exposure time, for a history.
         bucket: "hour", "day" (the default), "week" or "month".
         timezone: Of the buckets; "UTC" by default.
@@ -58,6 +67,7 @@ def analyze(
     if bucket and not time:
         raise InputError("bucket needs a time column; name it with time (--time)")
     units = {"arm": arm, "id": unit, "time": time, "where": where, "derive": derive}
+    units |= {"rows": rows, "experiment": experiment}
     keys = {"name": _name_of(table, connection), "control": control, "metrics": metrics, "segments": segments}
     keys |= {"bucket": bucket, "timezone": timezone, "units": units | _source(table, connection, settings)}
     return run(load(keys, settings), as_of=as_of, connection=connection)
@@ -121,22 +131,56 @@ class _Rows(Request):
 
 
 def finalize(
-    rows: Any, *, control: object, cumulative: bool = False, connection: Any = None, **settings: Any
+    rows: Any,
+    *,
+    control: object = None,
+    arm: str | None = None,
+    n: str | None = None,
+    successes: str | Iterable[str] | None = None,
+    mean: str | Iterable[str] | None = None,
+    sd: str | Iterable[str] | None = None,
+    time: str | None = None,
+    segments: str | Iterable[str] | None = None,
+    experiment: str | None = None,
+    where: str | None = None,
+    derive: Mapping[str, str] | None = None,
+    cumulative: bool = False,
+    connection: Any = None,
+    **settings: Any,
 ) -> Result:
-    """Bounds for rows that were aggregated elsewhere.
+    """Bounds for totals, such as visitors and conversions by day, or for moments from elsewhere.
 
     Args:
-        rows: A table as for `analyze`, with the columns arm, n, mean and variance (the population
-            variance), and optionally experiment, metric, segment, segment_value and bucket.
-        control: The label of the control arm.
+        rows: A table as for `analyze`. Unless its columns are named below, they are arm, n, mean and
+            variance (the population variance), and optionally experiment, metric, segment, segment_value
+            and bucket.
+        control: The label of the control arm. Of a list, each experiment takes the first that it has.
+        arm: The column of the arm.
+        n: The column of the number of units. No unit may be in two rows.
+        successes: Columns that count some of those units, such as those who converted.
+        mean: Columns of a mean over those units.
+        sd: For each mean, the column of the sample's standard deviation.
+        time: The column of the day or other period, for a history.
+        segments: Columns to slice by. Rows with equal keys are added up.
+        experiment: The column of the experiment's name.
+        where: A SQL condition that rows must meet.
+        derive: New columns, as SQL expressions by name.
         cumulative: Whether a row holds all units so far, rather than its bucket's new units.
         connection: An Ibis URL or backend.
         **settings: `alpha`, `method`, `rho2`, `tune_for`, `correction`, `min_units`, `arms` and the
             limits, such as `max_rows`; and the options for files.
     """
-    source = _Rows.of(rows=_source(rows, connection, settings)).rows
+    source = _Rows.of(rows=_source(rows, connection, settings) | {"where": where, "derive": derive}).rows
     rules = rules_of(Settings.of(control=control, **settings))
-    return Result(pipeline.finalize_rows(source, connection, rules, cumulative=cumulative))
+    named = {"arm": arm, "n": n, "successes": successes, "mean": mean, "sd": sd, "time": time}
+    named |= {"segments": segments, "experiment": experiment}
+    read = functools.partial(read_aggregated, source, rules=rules, cumulative=cumulative)
+    if any(column is not None for column in named.values()):
+        totals, name = Totals.of(**named), _name_of(rows, connection) or "experiment"
+        read = functools.partial(
+            read_totals, source, totals=totals, rules=rules, name=name, cumulative=cumulative
+        )
+    return Result(pipeline.finalize_rows(source, connection, rules, read, arm or "arm"))
 
 
 def _source(table: Any, connection: Any, settings: dict[str, Any]) -> dict[str, Any]:
@@ -145,8 +189,8 @@ def _source(table: Any, connection: Any, settings: dict[str, Any]) -> dict[str, 
 
 
 def _name_of(table: Any, connection: Any) -> str | None:
-    """What to call an experiment that has no name: its file or table."""
-    if "file" in origin(table, connection):
-        stem = Path(re.sub(r"\.(gz|bz2|xz|zst|zip)$", "", Path(table).name)).stem
-        return None if re.search(r"[*?]", stem) else stem.strip() or None
+    """What to call an experiment that has no name: its one file or table."""
+    if "file" in origin(table, connection) and isinstance(table, str | os.PathLike):
+        name = stem(os.fspath(table))
+        return None if {"*", "?"} & set(name) else name.strip() or None
     return table.strip() or None if isinstance(table, str) else None

@@ -20,8 +20,8 @@ EXPOSURE_STRATUM = "exposure_stratum"
 """Its name in compiled moments, where a column of the user's own must not be taken for it."""
 CUT = "events_end_early"
 """A further value: 1 if some of the row's windows close long after their event table has fallen silent."""
-ACTIVITY = ("events_in_hour", "events_in_windows", "events_delays")
-"""By hour: a table's events, those in its longest window, and their squared seconds since exposure."""
+ACTIVITY = ("events_in_hour", "events_in_windows", "events_squares", "events_cubes")
+"""By hour: a table's events, those in its longest window, and powers of their seconds since exposure."""
 
 
 class Spread(NamedTuple):

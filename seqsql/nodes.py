@@ -258,7 +258,7 @@ def as_float(x: ir.Value | float) -> ir.Value:
     return ops.Cast(x, dt.float64).to_expr()
 
 
-def dense_rank(group_by: list[Any], *order_by: str) -> ir.Column:
+def dense_rank(group_by: list[Any], *order_by: Any) -> ir.Column:
     """From 0. In Ibis's default frame of rows, ClickHouse gives equal values different ranks."""
     return ibis.dense_rank().over(ibis.window(group_by=group_by, order_by=order_by, range=(None, 0)))
 

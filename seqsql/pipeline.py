@@ -13,6 +13,8 @@ from seqsql.checks.counts import check_arms, counted_from
 from seqsql.checks.events import event_warnings
 from seqsql.checks.regimes import regime_warnings
 from seqsql.checks.sample_ratio import sample_ratio_warnings
+from seqsql.checks.strata import strata_warnings
+from seqsql.checks.totals import totals_warnings
 from seqsql.engines.base import Engine
 from seqsql.finalizer.in_numpy import Finalized, finalized
 from seqsql.moments import STRATUM
@@ -22,13 +24,14 @@ from seqsql.query.build import Query, to_fetch, unit_values
 from seqsql.query.completeness import NO_EVENT, last_event
 from seqsql.query.fetch import Fetched, fetch
 from seqsql.query.times import Timeline
-from seqsql.sources.aggregated import read_aggregated
+from seqsql.sources.aggregated import Aggregated
 from seqsql.sources.connection import connect_to
 from seqsql.sources.live import LiveOpener, with_sources
 from seqsql.sources.tables import Tables, bind
 from seqsql.spec.experiment import Experiment, resolved
 from seqsql.spec.resolved import ResolvedMetric, Rules
 from seqsql.spec.sources import Source
+from seqsql.text import quoted
 
 Builder = Callable[[Tables, Timeline], Query]
 
@@ -60,7 +63,10 @@ def moments_query(tables: Tables, timeline: Timeline) -> Query:
 def fetched(engine: Engine, spec: Experiment, timeline: Timeline, query: Builder = moments_query) -> Fetched:
     def work(opener: LiveOpener) -> Fetched:
         tables = bind(spec, opener, timeline.periods)
-        return fetch(query(tables, timeline), engine)._replace(warnings=tables.warnings)
+        found = fetch(query(tables, timeline), engine)
+        return found._replace(
+            warnings=(*totals_warnings(found, tables.file, timeline.experiment), *tables.warnings)
+        )
 
     return with_sources(engine, spec._folder, spec.timezone, work)
 
@@ -84,26 +90,25 @@ def outcome_from(found: Fetched, spec: Experiment, timeline: Timeline) -> Outcom
         filtered_by=[key for key, given in filters.items() if given],
         all_events_read=timeline.since is None,
     )
-    moments, ends = silence.marked(found.moments, found.tallies, experiment)
+    moments, ends = silence.marked(found.moments, found.tallies, timeline)
     warnings += event_warnings(found, experiment, ends)
+    warnings += strata_warnings(moments, rules, counts, experiment.bucket)
     rows = finalized(moments, metrics, rules, arms=units, segments=experiment.segments)
     outcome = _checked(rows, metrics, rules, [*warnings, *found.warnings], units)
     return replace(outcome, counts=counts, bucket=experiment.bucket, as_of=timeline.horizon)
 
 
-def finalize_rows(source: Source, connection: Any, rules: Rules, *, cumulative: bool) -> Outcome:
+def finalize_rows(
+    source: Source, connection: Any, rules: Rules, read: Callable[[LiveOpener], Aggregated], arm: str
+) -> Outcome:
     with connect_to([source], connection) as engine:
-        moments, arms, metrics, warnings, cumulative = with_sources(
-            engine,
-            Path(),
-            "UTC",
-            lambda opener: read_aggregated(source, opener, rules, cumulative=cumulative),
-        )
+        moments, arms, metrics, warnings, cumulative, counts = with_sources(engine, Path(), "UTC", read)
     rules = replace(rules, stratify="bucket" if STRATUM in moments.column_names else None)
-    warnings += check_arms(arms, rules, 'column "arm"', [])
+    warnings += check_arms(arms, rules, f"column {quoted(arm)}", [])
+    warnings += strata_warnings(moments, rules, counts, "bucket")
     segments = moments["segment"].unique().to_pylist()
     rows = finalized(moments, metrics, rules, arms=arms, segments=segments, cumulative=cumulative)
-    return _checked(rows, metrics, rules, warnings, None)
+    return replace(_checked(rows, metrics, rules, warnings, None), counts=counts)
 
 
 def _checked(

@@ -56,7 +56,8 @@ def find(wanted: str, names: Sequence[str], what: str, place: str) -> str | None
     matches = matches or [name for name in names if _folded(name) == _folded(wanted)]
     if len(matches) > 1 and len(set(matches)) == 1:
         raise InputError(
-            f"{place} has the {what} {quoted(wanted)} {len(matches)} times. If the arms stand side by side, give "
+            f"{place} has the {what} {quoted(wanted)} {len(matches)} times. If the arms stand side by side, "
+            f"give "
             "each its own sheet or file, and use --arm _sheet or --arm _file; or else rename the others"
         )
     if len(matches) > 1:
@@ -68,8 +69,13 @@ def resolve(wanted: str, names: Sequence[str], what: str, place: str) -> str:
     """Like `find`, for a name that must exist."""
     name = find(wanted, names, what, place)
     if name is None:
-        raise InputError(f"no {what} {quoted(wanted)} in {place}; {suggestion(wanted, names)}")
+        raise InputError(no_such(wanted, names, what, place).removesuffix("."))
     return name
+
+
+def no_such(wanted: str, names: Sequence[str], what: str, place: str) -> str:
+    said = f"no {what} {quoted(wanted)} in {place}; {suggestion(wanted, names)}"
+    return said if said.endswith("?") else f"{said}."
 
 
 def _folded(name: str) -> str:

@@ -61,11 +61,20 @@ def spec_for(naive_spec, exposures, events=()):
     units = {"table": "exposures", "arm": "arm"} | {
         k: k for k in ("id", "time", "experiment") if k in exposures.column_names
     }
-    sources = {name: {"table": name, "id": "id", "time": "time"} for name in events}
-    for key, by_table in (("timezone", "zones"), ("complete_until", "complete_until")):
+    sources = {name: {"table": name, "id": "id", "time": "time"} for name in events if name != "logins"}
+    for name, link in naive_spec.get("links", {}).items():
+        sources[name]["link"] = {"table": link, "id": "id", "to": "account"} | {
+            k: k for k in ["time"] if k in events[link].column_names
+        }
+    units["rows"] = naive_spec.get("rows")
+    for key, by_table in (("timezone", "zones"), ("complete_until", "complete_until"), ("unique", "unique")):
         for name, value in naive_spec.get(by_table, {}).items():
             sources.get(name, units)[key] = value
-    keys = {key: value for key, value in naive_spec.items() if key not in ("zones", "complete_until")}
+    keys = {
+        key: value
+        for key, value in naive_spec.items()
+        if key not in ("zones", "complete_until", "unique", "links", "rows")
+    }
     return {**keys, "units": units, "events": sources}
 
 

@@ -88,7 +88,15 @@ class World:
         self.zone = ZoneInfo(spec.get("timezone", "UTC"))
         self.timed = any("time" in row for row in exposures)
         self.as_of = as_of
-        self.events = {name: self.zoned(rows, name) for name, rows in events.items()}
+        self.are_instants = {
+            name: any(getattr(row.get("time"), "tzinfo", None) for row in rows)
+            for name, rows in events.items()
+        }
+        self.events = {
+            name: self.identified(self.zoned(rows, name), name)
+            for name, rows in events.items()
+            if name != "logins"
+        }
         exposures = self.zoned(exposures, "exposures")
         by_id = {}
         for i, row in enumerate(exposures):
@@ -98,11 +106,12 @@ class World:
             by_id.setdefault(row["id"], []).append(row)
         self.units = []
         for rows in by_id.values():
+            all_rows = rows
             if self.timed:
                 rows = [row for row in rows if not any(self.earlier(r["time"], row["time"]) for r in rows)]
             if len({row["arm"] for row in rows}) == 1 and self.is_planned(rows[0]):
                 unit = {key: smallest(row[key] for row in rows) for key in rows[0]}
-                self.units.append(unit | {"rows": rows})
+                self.units.append(unit | {"rows": rows, "all_rows": all_rows})
 
     def zoned(self, rows, table):
         """With `zones`, by table: its times without a zone are of that zone."""
@@ -114,6 +123,45 @@ class World:
             return self.local(time).replace(tzinfo=zone).astimezone(dt.UTC)
 
         return rows if zone == self.zone else [row | {"time": instant(row["time"])} for row in rows]
+
+    def identified(self, rows, table):
+        """With `unique` and `links`, by table. An event gains `known`: when it is known to be its unit's."""
+        rows = [
+            row | {"known": row["time"]}
+            for row in rows
+            if row["time"] and self.before_limit(row["time"], self.as_of)
+        ]
+        if key := self.spec.get("unique", {}).get(table):
+            rows = [
+                row
+                for row in rows
+                if row[key] is None
+                or not any(other[key] == row[key] and other["time"] < row["time"] for other in rows)
+            ]
+            rows = list({row[key] or -1 - i: row for i, row in enumerate(rows)}.values())
+        if not (name := self.spec.get("links", {}).get(table)):
+            return rows
+        links = [link for link in self.events[name] if link["id"] is not None]
+        links = [
+            link
+            for link in links
+            if "time" not in link or (link["time"] and self.before_limit(link["time"], self.as_of))
+        ]
+        linked = []
+        for row in rows:
+            own = [link for link in links if link["account"] == row["id"] and row["id"] is not None]
+            own = [
+                link
+                for link in own
+                if "time" not in link or link["time"] == min(other["time"] for other in own)
+            ]
+            if len({link["id"] for link in own}) == 1:
+                made = own[0].get("time", row["time"])
+                linked.append(
+                    row
+                    | {"id": own[0]["id"], "known": made if self.earlier(row["time"], made) else row["time"]}
+                )
+        return linked
 
     def stratum(self, time):
         if "phases" not in self.spec:
@@ -185,7 +233,8 @@ class World:
             return [None]
         windows = {metric.get("window") or dt.timedelta() for metric in self.spec["metrics"].values()}
         times = [self.plus(unit["time"], w) for unit in self.units for w in windows | {dt.timedelta()}]
-        times += [event["time"] for table in self.events.values() for event in table if event["time"]]
+        times += [event["known"] for table in self.events.values() for event in table]
+        times += [row["time"] for unit in self.units for row in unit["all_rows"]]
         return sorted({self.bucket(time) for time in times})
 
     def seen(self, time, bucket):
@@ -214,12 +263,15 @@ class World:
 
     def value(self, unit, metric, bucket, tables):
         if "events" not in metric:
+            if self.spec.get("rows") == "sum":
+                rows = [row for row in unit["all_rows"] if self.seen(row.get("time"), bucket)]
+                return clip(sum(finite(row[metric["column"]]) or 0 for row in rows), metric)
             cells = [row[metric["column"]] for row in unit["rows"]]
             cells = [0 if cell is None and metric.get("missing") == "zero" else cell for cell in cells]
             return clip(smallest(map(finite, cells)), metric)
 
-        def counts(time):
-            if self.earlier(time, unit["time"]):
+        def counts(happened, time):
+            if self.earlier(happened, unit["time"]):
                 return False
             if "window" in metric:
                 return self.earlier(time, self.plus(unit["time"], metric["window"]))
@@ -235,18 +287,19 @@ class World:
         if "events" not in metric:
             return smallest(finite(row[metric["cuped"]]) for row in unit["rows"])
 
-        def counts(time):
+        def counts(time, known):
             zone = ZoneInfo(self.spec.get("zones", {}).get(metric["events"], self.zone.key))
-            at, exposed = (
-                (t if getattr(t, "tzinfo", None) else self.local(t).replace(tzinfo=self.zone)).astimezone(
-                    zone
+            for its in [zone, *[dt.UTC] * self.are_instants[metric["events"]]]:
+                at, exposed = (
+                    (t if getattr(t, "tzinfo", None) else self.local(t).replace(tzinfo=self.zone)).astimezone(
+                        its
+                    )
+                    for t in (time, unit["time"])
                 )
-                for t in (time, unit["time"])
-            )
-            if at.date() == exposed.date() and at.time() == dt.time():
-                return False
+                if at.date() == exposed.date() and at.time() == dt.time():
+                    return False
             since = self.plus(unit["time"], -metric["cuped"])
-            return self.earlier(time, unit["time"]) and not self.earlier(time, since)
+            return self.earlier(known, unit["time"]) and not self.earlier(time, since)
 
         return self.total(unit, metric, counts)
 
@@ -254,7 +307,7 @@ class World:
         mine = [
             event
             for event in self.events[metric["events"]]
-            if event["id"] == unit["id"] and event["time"] and counts(event["time"])
+            if event["id"] == unit["id"] and event["time"] and counts(event["time"], event["known"])
             if CONDITIONS[metric.get("where")](event)
         ]
         if metric["aggregate"] == "sum":

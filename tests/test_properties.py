@@ -11,7 +11,18 @@ from hypothesis import strategies as st
 
 import seqsql
 from tests.helpers import assert_same, database, keyed
-from tests.worlds import DAY, EVENT_METRICS, HOUR, SPRING, World, phases, tables, with_parts, worlds
+from tests.worlds import (
+    DAY,
+    EVENT_METRICS,
+    HOUR,
+    SPRING,
+    World,
+    phases,
+    tables,
+    with_accounts,
+    with_parts,
+    worlds,
+)
 
 few = settings(max_examples=settings().max_examples // 3)
 any_world = st.booleans().flatmap(lambda events: worlds(events=events))
@@ -69,6 +80,28 @@ def test_every_kind_of_metric_within_strata(strata):
     assert {key[0] for key, row in expected.items() if row["lift_lower"]} >= set(names)
     assert_same(result, expected)
     assert_same(world.run_sql(), result)
+
+
+@pytest.mark.parametrize("timed", [True, False])
+def test_linked_and_repeated_events(timed):
+    spec = {"control": "a", "min_units": 3, "metrics": with_parts(["order_value", "spent", "visited"])}
+    world = with_accounts(World(tables(5, 120), spec), random.Random(1), timed)
+    result = world.run()
+    assert_same(result, world.expected())
+    assert_same(world.run_sql(), result)
+    assert all(
+        result.counts[f"events_{kind}"]["orders"] for kind in ("repeated", "without_link", "with_tied_links")
+    )
+
+
+@pytest.mark.parametrize("kind", ["instant", None])
+def test_the_sum_of_a_units_rows(kind):
+    spec = {"control": "a", "min_units": 3, "rows": "sum", "segments": ["country"]}
+    world = World(
+        tables(6, 120, kinds=[kind]), spec | {"metrics": with_parts(["capped", "adjusted", "per_flag"])}
+    )
+    assert_same(world.run(), world.expected())
+    assert_same(world.run_sql(), world.run())
 
 
 @few

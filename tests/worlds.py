@@ -174,7 +174,42 @@ def worlds(draw, *, events, metrics=None, timed=None):
         spec["complete_until"] = {
             name: rng.choice(choices) for name in rng.sample(["orders", "visits"], rng.choice([1, 2]))
         }
+    if not events and "id" in data["exposures"].column_names and rng.random() < 0.5 and not metrics:
+        spec["rows"] = "sum"
+    if events and "complete_until" not in spec and "zones" not in spec and rng.random() < 0.5:
+        return with_accounts(World(data, spec), rng, timed=rng.random() < 0.7)
     return World(data, spec)
+
+
+def with_accounts(world, rng, timed=True):
+    """Orders are loaded twice now and then, and belong to accounts, which logins link to units."""
+    orders = world.tables["orders"]
+    rows = [
+        row | {"id": row["id"] and row["id"] + 1000, "key": rng.choice([i + 1] * 9 + [None])}
+        for i, row in enumerate(orders.to_pylist())
+    ]
+    rows += [
+        row | {"time": row["time"] and row["time"] + rng.choice([0, 1]) * DAY}
+        for row in rng.sample(rows, len(rows) // 4)
+    ]
+    times = [row["time"] for row in rows]
+    logins = [
+        {
+            "id": rng.choice([account % 1000] * 6 + [1, None]),
+            "account": account,
+            "time": rng.choice(times[:12] if i else times),
+        }
+        for account in sorted({row["id"] or 0 for row in rows})
+        for i in range(rng.choice([0, 1, 1, 2, 3]))
+    ]
+    logins = pa.Table.from_pylist(
+        logins, pa.schema({"id": pa.int64(), "account": pa.int64(), "time": orders["time"].type})
+    )
+    changed = {"orders": pa.Table.from_pylist(rows, orders.schema.append(pa.field("key", pa.int64())))}
+    changed["logins"] = logins if timed else logins.drop_columns("time")
+    return World(
+        world.tables | changed, world.spec | {"unique": {"orders": "key"}, "links": {"orders": "logins"}}
+    )
 
 
 def phases(origin):

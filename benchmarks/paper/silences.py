@@ -9,7 +9,7 @@ import pandas as pd
 import seqsql
 from benchmarks.paper.study import Study, seeded, table
 
-RUNS = 100
+RUNS = 50
 _MONDAY = pd.Timestamp("2026-03-02")
 
 

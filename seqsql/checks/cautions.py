@@ -12,11 +12,13 @@ DATA_CAUTIONS = {
     "sample ratio": "The arms are not the sizes that were planned. Find the fault in assignment or logging, "
     "or correct the plan: arms (--share), or phases if the split changed.",
     "split changed": "The arms' shares changed during the test, so the arms hold different mixes of early "
-    "and late units. Declare the splits as phases, or use stratify: bucket (--stratify bucket).",
+    "and late units. Declare the splits as phases, or use stratify: bucket (--stratify bucket) with buckets "
+    "so short that the split holds still within each.",
     "differed before": "The arms differed before exposure, in the CUPED covariate. If they were already "
     "treated then, move start back to the true start, with phases for a ramp; or else remove cuped.",
     "events end early": "The events stop well before these units' windows close, so a change in when people "
-    "act looks like a change in how much. Give their table complete_until: last_event.",
+    "act looks like a change in how much. Give their table a complete_until: the time of the export, or "
+    "last_event.",
 }
 """Each takes the place of the verdict wherever a person reads one."""
 

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from seqsql.errors import InputError
 from seqsql.query.fetch import summed
-from seqsql.query.units import UNIT_TALLIES
+from seqsql.query.status import UNIT_TALLIES
 from seqsql.spec.resolved import ResolvedExperiment, Rules
 from seqsql.text import counted, listed, quoted, suggestion
 
@@ -20,8 +20,14 @@ _TOTALS = {
     "units_with_differing_rows": (
         "first_rows_differ",
         "Several first rows that differ in a segment or metric: {}. The smallest value of each column was "
-        "used; to add rows up, use them as events.",
+        "used; to add rows up, use rows: sum (--rows sum).",
     ),
+    "later_rows": (
+        "later_rows",
+        "Left out, for repeating a unit: the values of {}. If they are further amounts, and not copies of "
+        "the first, add them up with rows: sum (--rows sum).",
+    ),
+    "rows_without_amount": ("no_amount", "Summed as 0, for a missing or infinite value: {}."),
     "rows_without_arm": ("no_arm", "Left out, for having no arm: {}."),
     "rows_without_id": ("no_id", "Left out, for having no id: {}."),
     "rows_without_time": ("no_time", "Left out, for having no time: {}."),
@@ -37,6 +43,12 @@ _BY_SUBJECT = {
     "events_without_time": ("events_no_time", "Left out, for having no time: {}."),
     "events_in_future": ("events_future", "Left out, for being dated in the future: {}."),
     "events_without_amount": ("events_no_amount", "Summed as 0, for a missing or infinite amount: {}."),
+    "events_repeated": ("events_repeated", "Left out, as further copies of an event: {}."),
+    "events_without_link": ("events_no_link", "Left out, for having an id that is linked to no unit: {}."),
+    "events_with_tied_links": (
+        "events_tied_link",
+        "Left out, for having an id whose first links name several units: {}.",
+    ),
 }
 _NO_ARM = {
     "na",
@@ -80,13 +92,14 @@ def counted_from(
     )
     warnings = []
     for key, (name, warning) in (_TOTALS | _BY_SUBJECT).items():
-        noun = {"rows": "row", "events": "event"}.get(key.partition("_")[0], "unit")
+        noun = {"rows": "row", "later": "row", "events": "event"}.get(key.partition("_")[0], "unit")
         counts[key] = total[name] if key in _TOTALS else dict(sorted(found[name].items()))
         if counts[key]:
-            warning = (
-                warning.replace("not in arms", "not in their phase") if experiment.rules.phases else warning
-            )
-            warnings.append(warning.format((counted if key in _TOTALS else _by_subject)(counts[key], noun)))
+            if experiment.rules.phases:
+                warning = warning.replace("not in arms", "not in their phase")
+            if experiment.complete_until:
+                warning = warning.replace("still open", "still open, or ends after complete_until")
+            warnings.append(warning.format((counted if key in _TOTALS else by_subject)(counts[key], noun)))
 
     units = tallies.filter(pc.is_in(tallies["tally"], pa.array(UNIT_TALLIES)))
     units = summed(units, "experiment", "bucket", "arm", *["stratum"] * bool(experiment.rules.phases))
@@ -114,7 +127,7 @@ def counted_from(
     return Counted(counts, warnings, units)
 
 
-def _by_subject(counts: dict[str, int], noun: str) -> str:
+def by_subject(counts: dict[str, int], noun: str) -> str:
     """Subjects with the same count are named together."""
     subjects = defaultdict(list)
     for subject, count in counts.items():
@@ -128,19 +141,31 @@ def check_arms(arms: pa.Table, rules: Rules, place: str, unlisted: list[str]) ->
     by_experiment = defaultdict(set)
     for row in arms.group_by(["experiment", "arm"]).aggregate([]).to_pylist():
         by_experiment[row["experiment"]].add(row["arm"])
-    seen, control = sorted(set().union(*by_experiment.values(), unlisted)), rules.control
-    if control not in seen:
-        raise InputError(f"no control arm {quoted(control)} in {place}; {suggestion(control, seen)}")
-    if not rules.arms and seen == [control]:
-        raise InputError(f"{place} has only one arm, {quoted(control)}; a comparison needs at least two")
+    seen, controls = sorted(set().union(*by_experiment.values(), unlisted)), set(rules.controls)
+    if not controls & set(seen) and not rules.first_is_control:
+        raise InputError(
+            f"no control arm {listed(rules.controls)} in {place}; {suggestion(rules.control, seen)}"
+        )
+    if not rules.arms and len(seen) == 1:
+        raise InputError(f"{place} has only one arm, {quoted(seen[0])}; a comparison needs at least two")
 
     warnings = []
-    if lacking := sorted(name for name, labels in by_experiment.items() if control not in labels):
-        warnings.append(f"No control arm {quoted(control)}, and so no bounds, in {listed(lacking)}.")
+    lacking = {
+        name for name, labels in by_experiment.items() if not (labels & controls or rules.first_is_control)
+    }
+    if lacking:
+        cure = (
+            ""
+            if rules.arms
+            else " List each one's own in control (--control), or use first_is_control (--first-is-control)."
+        )
+        warnings.append(
+            f"No control arm {listed(rules.controls)}, and so no bounds, in {listed(sorted(lacking))}.{cure}"
+        )
     if not rules.arms and (
-        alone := sorted(name for name, labels in by_experiment.items() if labels == {control})
+        alone := {name for name, labels in by_experiment.items() if len(labels) == 1} - lacking
     ):
-        warnings.append(f"No arm other than control, and so no rows, for {listed(alone)}.")
+        warnings.append(f"No arm other than control, and so no rows, for {listed(sorted(alone))}.")
     if empty := [arm for arm in rules.arms or () if arm not in seen]:
         warnings.append(f"Planned, but without any units: arm {listed(empty)}.")
     if not rules.arms:
@@ -158,13 +183,13 @@ def _stray_arms(arms: pa.Table, rules: Rules) -> list[str]:
     sizes = summed(arms, "experiment", "arm").to_pandas()
     largest = sizes.groupby("experiment").n.transform("max")
     is_tiny = (sizes.n < rules.min_units) & (sizes.n < largest / 100)
-    is_stray = (is_tiny | sizes.arm.str.casefold().isin(_NO_ARM)) & (sizes.arm != rules.control)
+    is_stray = (is_tiny | sizes.arm.str.casefold().isin(_NO_ARM)) & ~sizes.arm.isin(rules.controls)
     # The one other arm of a test is no stray, whatever it is called.
     stray = sizes[is_stray & (sizes.groupby("experiment").arm.transform("size") > 2)].groupby("arm").n.sum()
     if not len(stray):
         return []
     cost = " Each takes a share of alpha, which widens all bounds." * (rules.correction == "arms")
     return [
-        f"Probably not arms of the test: {_by_subject(stray.astype(int).to_dict(), 'unit')}.{cost} Name "
+        f"Probably not arms of the test: {by_subject(stray.astype(int).to_dict(), 'unit')}.{cost} Name "
         f"the real arms with arms (--share), or leave these out with where (--where)."
     ]

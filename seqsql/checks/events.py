@@ -26,8 +26,8 @@ def event_warnings(
             )
         else:
             warnings.append(
-                f"{said}, well before the windows close. Set events.{inert(name)}.complete_until to "
-                f"last_event; or, if there really were no more, to the time of the export."
+                f"{said}, well before the windows close. Set events.{inert(name)}.complete_until to the time "
+                f"up to which the table is loaded, even if it had no more events by then."
             )
     for name in experiment.event_tables:
         if _is_daily(found, name) and np.any(found.moments["latest"].to_numpy() % _DAY_SECONDS > 0):

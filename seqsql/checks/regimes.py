@@ -34,7 +34,7 @@ def regime_warnings(finalized: Finalized, rules: Rules) -> list[str]:
     judged = is_latest(rows) & rows["effect_lower"].is_valid().to_numpy() & ~signed
 
     found = {_IPW: regimes.ipw_overconfident(*values)} if rules.method == "ipw" else {}
-    is_early = pc.ends_with(rows["caution"], "early").fill_null(False).to_numpy()
+    is_early = pc.match_substring_regex(rows["caution"], "(^|, )early$").fill_null(False).to_numpy()
     found[_UNDERSTATED] = (is_early & regimes.rests_on_few(*values)) | regimes.rests_on_few_failures(*values)
     return [
         text.format(listed(metric.dictionary.take(np.unique(codes[judged & at_risk])).to_pylist()))

@@ -36,7 +36,7 @@ def sample_ratio_warnings(rows: pa.Table, units: pa.Table | None, rules: Rules) 
         own = units.filter(pc.field("stratum") == i) if rules.phases else units
         # A phase need not hold control, and the check treats all arms alike.
         as_planned = replace(
-            rules, arms=plan, control=rules.control if rules.control in plan else next(iter(plan))
+            rules.with_control(rules.control if rules.control in plan else next(iter(plan))), arms=plan
         )
         phase = f", phase {i + 1}" * bool(rules.phases)
         for name, alerts in _alerts(overall(exposures(own, as_planned)), len(rules.phases) or 1).items():

@@ -12,11 +12,12 @@ from seqsql.cli.options import (
     FILES,
     LIMITS,
     OUTPUT,
+    ROWS,
     SIZES,
+    TOTALS,
     WAREHOUSE,
     AsOf,
     Connect,
-    Control,
     Failure,
     Shares,
     SpecFile,
@@ -29,7 +30,9 @@ from seqsql.errors import InputError
 from seqsql.present.console import console
 from seqsql.text import counted, inert, quoted
 
-Source = Annotated[str, typer.Argument(help="A file or glob; with --connect, a table.", show_default=False)]
+Source = Annotated[
+    list[str], typer.Argument(help="Files or globs; with --connect, a table.", show_default=False)
+]
 
 
 def _text(metavar: str, description: str) -> Any:
@@ -53,37 +56,33 @@ def demo(
     print(inert(f"Spec, as a starting point for your own: {spec}"))
 
 
-@with_options(ANALYSIS, OUTPUT, FILES, LIMITS)
+@with_options(ROWS, ANALYSIS, OUTPUT, FILES, LIMITS)
 def analyze(
     source: Source,
     arm: Annotated[str, _text("COLUMN", "The column of the arm.")],
-    control: Control,
     metric: Annotated[list[str], _text("COLUMN", "A column to compare; repeat it for more.")],
     unit: Annotated[
         str | None, _text("COLUMN", "The unit's id, if it can have several rows. The first counts.")
     ] = None,
+    rows: Annotated[str | None, _text("first|sum", "With sum, a unit's rows are added up.")] = None,
     time: Annotated[str | None, _text("COLUMN", "The exposure time, for a history.")] = None,
     bucket: Annotated[
         str | None, _text("hour|day|week|month", "The step of the history. Default: day.")
     ] = None,
     timezone: Annotated[str | None, _text("ZONE", "Of the buckets. Default: UTC.")] = None,
-    segment: Annotated[list[str] | None, _text("COLUMN", "A column to slice by; repeat it for more.")] = None,
-    where: Annotated[str | None, _text("SQL", "A condition that rows must meet.")] = None,
-    derive: Annotated[list[str] | None, _text("NAME=SQL", "A new column; repeat it for more.")] = None,
     share: Shares = None,
     as_of: AsOf = None,
     connect: Connect = None,
     **options: Any,
 ) -> None:
-    """Analyze a table with one row per unit."""
+    """Analyze a table with one row per unit. For totals by day, use finalize."""
     from seqsql.cli.deliver import deliver
 
     output, arms = taken(options, OUTPUT), split_of(share)
     _check_srm(output, arms, "--share")
-    options |= {"arm": arm, "control": control, "metrics": metric, "unit": unit, "time": time}
-    options |= {"bucket": bucket, "timezone": timezone, "segments": segment, "where": where, "arms": arms}
-    options["derive"] = derived_of(derive)
-    deliver(lambda: seqsql.analyze(source, as_of=as_of, connection=connect, **options), **output)
+    options |= {"arm": arm, "metrics": metric, "unit": unit, "rows": rows, "time": time}
+    options = _as_keywords(options | {"bucket": bucket, "timezone": timezone, "arms": arms})
+    deliver(lambda: seqsql.analyze(_one_or_all(source), as_of=as_of, connection=connect, **options), **output)
 
 
 @with_options(ANALYSIS, OUTPUT, WAREHOUSE, LIMITS)
@@ -114,10 +113,9 @@ def run(spec: SpecFile, as_of: AsOf = None, connect: Connect = None, **options: 
     deliver(compute, spec, **output)
 
 
-@with_options(ANALYSIS, OUTPUT, FILES, SIZES)
+@with_options(ROWS, TOTALS, ANALYSIS, OUTPUT, FILES, SIZES)
 def finalize(
     source: Source,
-    control: Control,
     cumulative: Annotated[
         bool, typer.Option("--cumulative", help="Each row holds all units so far.")
     ] = False,
@@ -125,13 +123,24 @@ def finalize(
     connect: Connect = None,
     **options: Any,
 ) -> None:
-    """Bounds for rows aggregated elsewhere: arm, n, mean and variance."""
+    """Analyze totals, such as visitors and conversions by day; or rows of arm, n, mean and variance."""
     from seqsql.cli.deliver import deliver
 
     output, arms = taken(options, OUTPUT), split_of(share)
     _check_srm(output, arms, "--share")
-    options |= {"control": control, "cumulative": cumulative, "arms": arms}
-    deliver(lambda: seqsql.finalize(source, connection=connect, **options), **output)
+    options |= {"cumulative": cumulative, "arms": arms}
+    deliver(
+        lambda: seqsql.finalize(_one_or_all(source), connection=connect, **_as_keywords(options)), **output
+    )
+
+
+def _one_or_all(sources: list[str]) -> str | list[str]:
+    return sources if sources[1:] else sources[0]
+
+
+def _as_keywords(options: dict[str, Any]) -> dict[str, Any]:
+    options = {("segments" if key == "segment" else key): value for key, value in options.items()}
+    return options | {"derive": derived_of(options["derive"])}
 
 
 def _check_srm(output: dict[str, Any], arms: object, cure: str) -> None:

@@ -37,6 +37,8 @@ def deliver(
         files.write_rows(result.to_arrow(), output)
     if report:
         result.to_html(report)
+    above, below = terminal.placed_warnings(outcome_of(result))
+    warn(above)
     try:
         if format in (None, Format.table):
             terminal.show(outcome_of(result), console())
@@ -44,7 +46,7 @@ def deliver(
             files.WRITERS[f".{format}"](result.to_arrow(), sys.stdout.buffer)
         sys.stdout.flush()
     finally:
-        warn(result.warnings)
+        warn(below)
     if reasons := _failures(result, fail_on or []):
         print(f"failed: {'; '.join(reasons)}", file=sys.stderr)
         raise typer.Exit(3)

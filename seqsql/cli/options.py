@@ -56,7 +56,7 @@ FILES = _group(
     encoding=(str, "NAME", "Of a text file that does not mark its own, such as cp1252."),
     decimal=(str, "MARK", "The decimal mark: . or ,"),
     date_format=(str, "FORMAT", "How times are written, such as %d/%m/%Y."),
-    sheet=(str, "NAME", "The sheet of an xlsx file."),
+    sheet=(list[str], "NAME", "The sheet of an xlsx file; repeat it for more."),
 )
 WAREHOUSE = _group(
     "Warehouse",
@@ -71,6 +71,28 @@ WAREHOUSE = _group(
     lookback=(str, "PERIOD", "How late data may arrive for an incremental run. Default: 3d."),
     dry_run=(bool, None, "BigQuery: print the bytes that would be scanned, and stop.", "--dry-run"),
     max_bytes=(int, "N", "BigQuery: fail a job that would bill more bytes."),
+)
+ROWS = _group(
+    "Options",
+    control=(
+        list[str],
+        "LABEL",
+        "The control arm. If repeated, each experiment takes the first that it has.",
+    ),
+    first_is_control=(bool, None, "Take each experiment's first label in sort order.", "--first-is-control"),
+    segment=(list[str], "COLUMN", "A column to slice by; repeat it for more."),
+    experiment=(str, "COLUMN", "The experiment's name, if the table holds several."),
+    where=(str, "SQL", "A condition that rows must meet."),
+    derive=(list[str], "NAME=SQL", "A new column; repeat it for more."),
+)
+TOTALS = _group(
+    "Totals, such as visitors and conversions by day",
+    arm=(str, "COLUMN", "The arm."),
+    n=(str, "COLUMN", "The number of units. No unit may be in two rows.", "--n"),
+    successes=(list[str], "COLUMN", "How many of them converted; repeat it for more."),
+    mean=(list[str], "COLUMN", "Their mean; repeat it, with --sd, for more.", "--mean"),
+    sd=(list[str], "COLUMN", "The sample's standard deviation.", "--sd"),
+    time=(str, "COLUMN", "The day or other period, for a history."),
 )
 SIZES = _group(
     "Limits",
@@ -96,7 +118,6 @@ OUTPUT = _group(
 SpecFile = Annotated[
     Path, typer.Argument(metavar="SPEC", help="The experiment's YAML spec.", show_default=False)
 ]
-Control = Annotated[str, typer.Option(metavar="LABEL", help="The control arm.", show_default=False)]
 Connect = Annotated[
     str | None, typer.Option(metavar="URL", help="An Ibis URL, such as postgres://user@host/db.")
 ]

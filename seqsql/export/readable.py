@@ -26,7 +26,7 @@ _REMARKS = {
     "steps": "Each event once for its unit's entry, and again if it changes a growing value later.",
     "running_totals": "A growing value changes only in the buckets in which the unit has events.",
     "unit_totals": "Each unit's events, and in the same pass each table's events by the hour.",
-    "hours": "From here to marked_moments: whether an event table falls silent before windows close.",
+    "flow": "From here to marked_moments: whether an event table falls silent before windows close.",
     "weights": "A stratum weighs n0 n1 / (n0 + n1) in both arms.",
     "stratum_changes": "Sums over strata are kept up by adding the change in each row's own stratum.",
     "phase_checks": "The sample-ratio check against each phase's plan.",

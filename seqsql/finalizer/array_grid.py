@@ -46,7 +46,7 @@ class Grid(NamedTuple):
 
 def grid(moments: pa.Table, arms: pa.Table, rules: Rules, order: Mapping[str, Sequence[str]]) -> Grid:
     """`arms` has those that count even without moments. `order` has the labels that come first."""
-    planned = list(dict.fromkeys([rules.control, *(rules.arms or ())]))
+    planned = list(dict.fromkeys([*rules.controls, *(rules.arms or ())]))
     first = {**order, "arm": planned, "segment": list(dict.fromkeys([ALL, *order.get("segment", ())]))}
     pairs = pa.concat_tables([moments.select(["experiment", "arm"]), arms.select(["experiment", "arm"])])
     labels, given = {}, {}
@@ -55,8 +55,12 @@ def grid(moments: pa.Table, arms: pa.Table, rules: Rules, order: Mapping[str, Se
             (pairs if key in pairs.column_names else moments)[key], first.get(key, ())
         )
 
-    # Every experiment has the planned arms, besides those that were seen.
+    # Every experiment has a control and the planned arms, besides those that were seen. Its lowest is
+    # control.
     every, its = np.indices((len(labels["experiment"]), len(planned))).reshape(2, -1)
+    if not rules.arms:
+        lacking = ~np.isin(every, given["experiment"][given["arm"] < len(planned)])
+        every, its = (codes[lacking & (its == 0) & (not rules.first_is_control)] for codes in (every, its))
     its_arms = Members(np.append(given["experiment"], every), np.append(given["arm"], its))
     metrics = Members(given["experiment"][: len(moments)], given["metric"])
     strata, times = 1, given["bucket"]

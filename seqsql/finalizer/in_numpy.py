@@ -35,9 +35,10 @@ def finalized(
     frame = ArrayFrame(moments, moments[:0] if arms is None else arms, rules, order)
     with np.errstate(all="ignore"):  # NaN stands for NULL
         so_far = frame.carried_forward() if cumulative else accumulated(frame)
+        controls = frame.values["arm"].take(frame.of_control(frame.codes["arm"])[frame.kept])
         values = _own_values(frame, so_far)
         found = inferred(frame, so_far, metrics, rules).columns
-    columns = {key: frame.column(key) for key in KEYS} | {"control": rules.control} | found
+    columns = {key: frame.column(key) for key in KEYS} | {"control": controls} | found
     size = len(columns["arm"])
     rows = pa.table({name: _to_arrow(name, values, size) for name, values in columns.items()})
     return Finalized(rows, values)

@@ -71,7 +71,7 @@ def inferred(
     level, horizon = rules.alpha / comparisons, None
     if rules.horizon and rules.arms:
         shared_by = len(rules.arms) - 1 if rules.correction == "arms" else 1
-        horizon = Horizon(float(rules.horizon), rules.alpha / shared_by, frame.is_overall())
+        horizon = Horizon(rules.horizon * _information(rules), rules.alpha / shared_by, frame.is_overall())
     bounds = compare(
         frame,
         control,
@@ -124,6 +124,13 @@ def inferred(
         "caution": frame.joined(codes),
     }
     return Inferred(columns, control, arm)
+
+
+def _information(rules: Rules) -> float:
+    """What a unit adds to the size of a stratified comparison, at the last split that was planned."""
+    plans = [plan for plan in rules.phases or [rules.arms or {}] if rules.control in plan and len(plan) > 1]
+    control, arm = plans[-1][rules.control], (1 - plans[-1][rules.control]) / (len(plans[-1]) - 1)
+    return 4 * control * arm / (control + arm) ** 2 if rules.has_strata else 1.0
 
 
 def sample_ratio_p(frame: Frame, n: Column, split: Mapping[str, float], rho2: Column) -> Column:

@@ -21,7 +21,7 @@ def value_names(table: ir.Table) -> list[str]:
 
 
 def grid(moments: ir.Table, experiment: ResolvedExperiment, dialect: Templated) -> ir.Table:
-    """The moments' columns, with bucket_number, arm_number (0 for control) and comparisons."""
+    """The moments' columns, with bucket_number, arm_number (0 for control), control and comparisons."""
     whole = ["experiment"] if experiment.units.experiment else []
     metric = [*whole, "topic"]
     series = [*metric, "segment", "segment_value"]
@@ -34,9 +34,16 @@ def grid(moments: ir.Table, experiment: ResolvedExperiment, dialect: Templated) 
     if experiment.rules.arms:
         arm_number = moments.arm.cases(*((arm, i) for i, arm in enumerate(planned)))
     else:
-        is_control = moments.arm == experiment.rules.control
-        rank = dense_rank([*whole, is_control], "arm")
-        arm_number = ibis.ifelse(is_control, 0, rank + 1)
+        # In the order of the controls, and then of the labels. Without a control, number 0 stays free.
+        controls = experiment.rules.controls
+        place = (
+            [moments.arm.cases(*((arm, i) for i, arm in enumerate(controls)), else_=len(controls))]
+            if controls
+            else []
+        )
+        arm_number = dense_rank(whole, *place, "arm")
+        if not experiment.rules.first_is_control:
+            arm_number += ibis.ifelse(place[0].min().over(group_by=whole) == len(controls), 1, 0)
     bucket_number = dense_rank(metric, *labels[1:]) if "bucket" in labels else ibis.literal(0)
     rows = step("numbered", moments.mutate(arm_number=arm_number.cast("int64"), bucket_number=bucket_number))
 
@@ -66,6 +73,11 @@ def grid(moments: ir.Table, experiment: ResolvedExperiment, dialect: Templated) 
         names["arm"] = rows.arm_number.cases(*enumerate(planned))
     else:
         names["arm"] = rows.arm.max().over(group_by=[*whole, "arm_number"])
+    names["control"] = ibis.literal(experiment.rules.control)
+    if experiment.rules.first_is_control or experiment.rules.controls[1:]:
+        names["control"] = (
+            when(rows.arm_number == 0, rows.arm).max().over(group_by=whole).fill_null(names["control"])
+        )
     names |= {name: rows[name].max().over(group_by=[*metric, "bucket_number"]) for name in labels[1:]}
     rows = step("named", rows.mutate(**names))
     if "stratum" in labels:

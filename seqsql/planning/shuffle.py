@@ -10,8 +10,9 @@ import ibis.expr.types as ir
 
 from seqsql.nodes import numbers, step, when
 from seqsql.query.build import Query, to_fetch, unit_values
+from seqsql.query.status import is_counted
 from seqsql.query.times import Timeline
-from seqsql.query.units import is_counted, is_planned
+from seqsql.query.units import is_planned
 from seqsql.sources.conversions import arm_label, label
 from seqsql.sources.tables import Tables
 from seqsql.spec.resolved import ResolvedExperiment
@@ -23,7 +24,9 @@ def as_runs(experiment: ResolvedExperiment, runs: int) -> ResolvedExperiment:
     """The experiment that the shuffled rows belong to. Without a planned split it has two equal arms."""
     rules, columns = experiment.rules, experiment.units
     arms = rules.arms or {rules.control: 0.5, f"not {rules.control}": 0.5}
-    rules = replace(rules, arms=arms, max_experiments=rules.max_experiments * runs)
+    rules = replace(
+        rules.with_control(rules.control), arms=arms, max_experiments=rules.max_experiments * runs
+    )
     return replace(experiment, rules=rules, units=columns._replace(experiment=columns.experiment or "run"))
 
 

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator
+from dataclasses import replace
 
 from rich import box
 from rich.console import Console
@@ -9,9 +10,9 @@ from rich.table import Table
 from rich.text import Text
 
 from seqsql.outcome import Outcome
-from seqsql.present import standings, wording
+from seqsql.present import standings, summary, wording
 from seqsql.present.console import console
-from seqsql.text import inert
+from seqsql.text import Urgent, inert
 
 _MOST_VALUES = 20
 _LEAST_FOR_LABELS = 14
@@ -24,7 +25,21 @@ _STYLES = {
 }
 
 
+def placed_warnings(outcome: Outcome) -> tuple[list[str], list[str]]:
+    """Those that stand above the results, and those below."""
+    if summary.is_needed(outcome):
+        return summary.warnings(outcome), []
+    above = [warning for warning in outcome.warnings if isinstance(warning, Urgent)]
+    return list(above), [warning for warning in outcome.warnings if warning not in above]
+
+
 def show(outcome: Outcome, screen: Console) -> None:
+    if summary.is_needed(outcome):
+        lines, chosen = summary.of(outcome)
+        screen.print(*map(inert, lines), sep="\n", end="\n\n")
+        if not len(chosen):
+            return
+        outcome = replace(outcome, rows=chosen)
     comparisons = standings.comparisons(outcome)
     if not comparisons:
         screen.print(wording.NO_RESULTS)
@@ -43,8 +58,11 @@ def show(outcome: Outcome, screen: Console) -> None:
 def as_text(outcome: Outcome) -> str:
     text = io.StringIO()
     screen = console(file=text, force_terminal=False, force_jupyter=False)
+    above, below = placed_warnings(outcome)
+    for warning in above:
+        screen.print(f"Warning: {warning}")
     show(outcome, screen)
-    for warning in outcome.warnings:
+    for warning in below:
         screen.print(f"Warning: {warning}")
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 

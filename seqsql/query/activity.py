@@ -7,8 +7,8 @@ import ibis.expr.types as ir
 
 from seqsql.nodes import as_float, step, when
 from seqsql.query.events import KINDS, StackedEvents
+from seqsql.query.status import is_counted
 from seqsql.query.times import Timeline
-from seqsql.query.units import is_counted
 
 _YEAR_1900 = dt.datetime(1900, 1, 1)
 
@@ -33,7 +33,8 @@ def totals(rows: ir.Table, inside: ir.Column | None, delay: ir.Column | None) ->
     found = {"events": when(ibis.and_(*counted), 1).count() if counted else rows.count()}
     if inside is not None and delay is not None:
         inside = ibis.and_(inside, *once)
-        found |= {"in_windows": when(inside, 1).count(), "delays": when(inside, delay * delay).sum()}
+        found |= {"in_windows": when(inside, 1).count(), "squares": when(inside, delay * delay).sum()}
+        found["cubes"] = when(inside, delay * delay * delay).sum()
     return found
 
 
@@ -48,16 +49,18 @@ def separated(groups: ir.Table, events: StackedEvents, timeline: Timeline) -> ir
     is_dated = of_events & (
         groups.event_hour >= timeline.dialect.timestamp(timeline.dialect.literal(_YEAR_1900))
     )
-    counts = {"in_hour": "events", "in_windows": "in_windows", "delays": "delays"}
+    counts = {"in_hour": "events", "in_windows": "in_windows", "squares": "squares", "cubes": "cubes"}
     conditions = {}
     if "event_kind" in groups.columns:
         kind = {name: groups.event_kind == code for code, name in enumerate(KINDS)}
-        is_dated &= ~kind["no_id"]
+        is_dated &= ~ibis.or_(*(kind[name] for name in events.unowned))
         conditions = {name: kind[name] & groups.has_unit for name in ("no_time", "future", "no_amount")}
-        conditions |= {"no_id": kind["no_id"], "matched": is_dated & groups.has_unit}
+        conditions |= {**{name: kind[name] for name in events.unowned}, "matched": is_dated & groups.has_unit}
         conditions["unmatched"] = is_dated & ~groups.has_unit
 
-    columns = {name: when(~of_events, groups[name]) for name in groups.columns if name.startswith("tally_")}
+    own_tallies = [name for name in groups.columns if name.startswith("tally_")]
+    once = ~of_events & groups.entering if "entering" in groups.columns else ~of_events
+    columns = {name: when(once, groups[name]) for name in own_tallies}
     for i in range(1, len(tables) + 1):
         own = of_events & (groups.event_table == i)
         for what, name in counts.items():

@@ -8,8 +8,8 @@ from seqsql.nodes import numbers, step, when
 from seqsql.query import activity
 from seqsql.query.completeness import is_loaded, with_last_events
 from seqsql.query.events import StackedEvents, stacked
+from seqsql.query.status import is_counted
 from seqsql.query.times import Timeline, is_instant
-from seqsql.query.units import is_counted
 from seqsql.sources.conversions import capped
 from seqsql.sources.tables import Tables
 from seqsql.spec.resolved import UnitValue
@@ -71,15 +71,15 @@ def _edges(
             period["closes"] = timeline.later(units.time, value.window) if value.window else units.time
         if events.times[value.events] == "event_local":
             period = {edge: timeline.local(time) for edge, time in period.items()}
-        if value.before:
-            period["midnight"] = _midnight(period["closes"], value.events, timeline)
+        for i, zone in enumerate(events.day_zones[value.events] if value.before else ()):
+            period[f"midnight_{i}"] = _midnight(period["closes"], zone, timeline)
         edges |= {f"{edge}_{_same_period(k, values)}": time for edge, time in period.items()}
     return edges
 
 
-def _midnight(exposed: ir.Column, events: str, timeline: Timeline) -> ir.Column:
+def _midnight(exposed: ir.Column, zone: str, timeline: Timeline) -> ir.Column:
     """The time that a daily table gives to the day of exposure, whose events may have come after it."""
-    dialect, zone = timeline.dialect, timeline.zone_of(events)
+    dialect = timeline.dialect
     if not is_instant(exposed) and zone == timeline.experiment.timezone:
         return dialect.timestamp(dialect.bucket(exposed, "day"))
     instant = exposed if is_instant(exposed) else dialect.instant(exposed, timeline.experiment.timezone)
@@ -95,14 +95,14 @@ def _same_period(k: int, values: Values) -> int:
 
 def _inside(rows: ir.Table, k: int, events: StackedEvents, timeline: Timeline, values: Values) -> ir.Column:
     k, end, until = _same_period(k, values), timeline.experiment.end, values[k].until or ()
-    time = rows[events.times[str(values[k].events)]]
+    time, known = (rows[columns[str(values[k].events)]] for columns in (events.times, events.known))
     opened = time >= rows[f"opens_{k}"]
-    if values[k].before:
-        opened &= time != rows[f"midnight_{k}"]
+    for i in range(len(events.day_zones[str(values[k].events)]) if values[k].before else 0):
+        opened &= time != rows[f"midnight_{i}_{k}"]
     if not values[k].grows:
-        return opened & (time < rows[f"closes_{k}"])
-    opened = ibis.and_(opened, *(is_loaded(rows, time, name, timeline, what="event") for name in until))
-    return opened & timeline.before(time, end) if end else opened
+        return opened & (known < rows[f"closes_{k}"])
+    opened = ibis.and_(opened, *(is_loaded(rows, known, name, timeline, what="event") for name in until))
+    return opened & timeline.before(known, end) if end else opened
 
 
 def _with_steps(rows: ir.Table, events: StackedEvents, timeline: Timeline, values: Values) -> ir.Table:
@@ -156,7 +156,9 @@ def _tallies(
         for what, edge in (("settled", timeline.since), ("settling", timeline.next_since)):
             if edge and windows:
                 time, window = rows[events.times[name]], max(windows)
-                is_near = timeline.before(time, edge) & ~timeline.before(time, edge - window)
+                is_near = timeline.before(rows[events.known[name]], edge) & ~timeline.before(
+                    time, edge - window
+                )
                 is_used = (rows.event_table == i) & _inside(rows, windows[window], events, timeline, values)
                 counted[f"tally_{i}_{what}"] = is_used & is_near
     once = [rows.entering] if "entering" in rows.columns else []

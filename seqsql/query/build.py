@@ -31,7 +31,7 @@ def moments_only(tables: Tables, timeline: Timeline) -> ir.Table:
     """For SQL that runs elsewhere, where nobody would read a tally or a refusal."""
     grouped = cells(unit_values(tables, timeline, tallies=False), timeline)
     table, topics = rolled_up(grouped, timeline.experiment, tallies=False)
-    return silence.marked_in_sql(table, topics, timeline.experiment) if tables.events else table
+    return silence.marked_in_sql(table, topics, timeline) if tables.events else table
 
 
 def to_fetch(rows: ir.Table, timeline: Timeline) -> Query:

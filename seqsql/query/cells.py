@@ -8,8 +8,9 @@ import ibis.expr.types as ir
 from seqsql.moments import MEANS, MISSING, SPREADS, growth
 from seqsql.nodes import numbers, step, when
 from seqsql.query.completeness import is_loaded
+from seqsql.query.status import Status, is_counted, status_of
 from seqsql.query.times import Timeline
-from seqsql.query.units import Status, is_counted, is_planned, label_columns, status_of
+from seqsql.query.units import is_planned, label_columns
 from seqsql.sources.conversions import arm_label, label
 from seqsql.spec.resolved import Entry, ResolvedMetric
 

@@ -13,7 +13,7 @@ from seqsql.moments import ALL
 from seqsql.query.build import Query
 from seqsql.query.guards import OVER_LIMIT
 from seqsql.query.rollup import STATUS
-from seqsql.query.units import Status
+from seqsql.query.status import Status
 from seqsql.spec.resolved import ResolvedExperiment
 from seqsql.text import quoted
 

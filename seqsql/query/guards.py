@@ -42,16 +42,12 @@ def few_enough_labels(grouped: Cells, timeline: Timeline) -> Cells:
 def few_enough_rows(table: ir.Table, experiment: ResolvedExperiment) -> ir.Table:
     """The moments, with `excess` 0; or a single row, with `excess` 1, if the result would be too long.
 
-    Each row of moments for control, and each one for another arm, makes at least one result row of its own.
-    The finalizer checks the exact number.
+    A result row is made of at most two rows of moments. The finalizer checks the exact number.
     """
     names = table.columns
-    is_metric = table.topic < len(experiment.metrics)
-    too_long = ibis.or_(
-        *(
-            when(is_metric & arms, 1).count().over(ibis.window()) > experiment.rules.max_rows
-            for arms in (table.arm == experiment.rules.control, table.arm != experiment.rules.control)
-        )
+    too_long = (
+        when(table.topic < len(experiment.metrics), 1).count().over(ibis.window())
+        > 2 * experiment.rules.max_rows
     )
     position = ibis.row_number().over(order_by="topic")
     table = step("measured", table.select(*names, excess=ibis.ifelse(too_long, 1, 0), position=position))

@@ -9,7 +9,7 @@ import ibis.expr.types as ir
 from seqsql.moments import ACTIVITY, ALL, COUNTS, MEANS, SPREADS, value_columns
 from seqsql.nodes import as_float, numbers, step, when
 from seqsql.query.cells import Cells
-from seqsql.query.units import is_counted
+from seqsql.query.status import is_counted
 from seqsql.spec.resolved import Entry, ResolvedExperiment
 
 
@@ -148,14 +148,17 @@ def _tallies(cells: Cells, experiment: ResolvedExperiment) -> dict[Topic, ir.Col
             closed = counted & bucket.notnull()
         for tally in (tally for tally in USED_EVENTS if f"m{i}_{tally}" in table.columns):
             counts[Topic(metric.name, tally)] = when(closed, table[f"m{i}_{tally}"])
-        if not all(value.events for value in metric.values):
+        if not all(value.events or value.summed for value in metric.values):
             counts[Topic(metric.name, "no_value")] = when(closed, table["size"] - table[f"m{i}_n"])
         if metric.estimator.keeps_units_without_x and any(not x.events for x in metric.values[1:]):
             counts[Topic(metric.name, "no_covariate")] = when(counted, table[f"m{i}_n"] - table[f"m{i}_x_n"])
     for name in table.columns:
         if name.startswith("tally_"):
             _, number, tally = name.split("_", 2)
-            counts[Topic(experiment.event_tables[int(number) - 1], f"events_{tally}")] = table[name]
+            if number == "0":  # of the units' own rows
+                counts[Topic(None, tally)] = when(counted, table[name])
+            else:
+                counts[Topic(experiment.event_tables[int(number) - 1], f"events_{tally}")] = table[name]
     return counts
 
 

@@ -12,12 +12,14 @@ import pyarrow.compute as pc
 from seqsql.moments import ACTIVITY, CUT
 from seqsql.nodes import IbisOps, as_float, step, when
 from seqsql.query.rollup import Topic
+from seqsql.query.times import Timeline
 from seqsql.spec.resolved import ResolvedExperiment
 from seqsql.stats import silence
 from seqsql.stats.ops import NUMPY
 from seqsql.stats.silence import RECENT, Activity
 
 _HOUR = dt.timedelta(hours=1)
+_EPOCH = dt.datetime(1970, 1, 1)
 
 
 def _windows(experiment: ResolvedExperiment, events: str) -> Iterator[tuple[int, float]]:
@@ -33,11 +35,13 @@ def _is_vouched_for(experiment: ResolvedExperiment, events: str) -> bool:
 
 
 def marked(
-    moments: pa.Table, tallies: pa.Table, experiment: ResolvedExperiment
+    moments: pa.Table, tallies: pa.Table, timeline: Timeline
 ) -> tuple[pa.Table, dict[str, dt.datetime]]:
     """Also returns, for each table that ends early, the local hour of its last event."""
     if "latest" not in moments.column_names:
         return moments, {}
+    experiment = timeline.experiment
+    now = (experiment.local(timeline.horizon or dt.datetime.now(dt.UTC)) - _EPOCH) / _HOUR
     exposed, cut, ends = moments["latest"].to_numpy() / 3600, np.zeros(len(moments)), {}
     names = pa.array([metric.name for metric in experiment.metrics])
     position = pc.index_in(moments["metric"], names).to_numpy()
@@ -45,11 +49,11 @@ def marked(
         if (table := _activity(tallies, events)) is None:
             continue
         with np.errstate(all="ignore"):  # NaN stands for NULL
-            tolerated, reached = silence.tolerance(NUMPY, table), silence.reach(NUMPY, table)
+            tolerated, reached = silence.tolerance(NUMPY, table, now), silence.reach(NUMPY, table)
         for i, window in _windows(experiment, events):
             limit = silence.last_sound_exposure(NUMPY, table.last, tolerated, reached, window)
             if (is_late := (position == i) & (exposed > limit)).any():
-                ends[events] = dt.datetime(1970, 1, 1) + float(table.last) * _HOUR
+                ends[events] = _EPOCH + float(table.last) * _HOUR
                 cut[is_late & (not _is_vouched_for(experiment, events))] = 1
     return moments.drop_columns("latest").append_column(CUT, pa.array(cut)), ends
 
@@ -61,58 +65,63 @@ def by_hour(tallies: pa.Table, events: str, tally: str = ACTIVITY[0]) -> tuple[n
 
 
 def _activity(tallies: pa.Table, events: str) -> Activity | None:
-    (hours, counts), (used, in_windows), (_, delays) = (by_hour(tallies, events, tally) for tally in ACTIVITY)
+    (hours, counts), (used, in_windows), *powers = (by_hour(tallies, events, tally) for tally in ACTIVITY)
     if not len(hours):
         return None
-    recent, on_last_day = hours > hours[-1] - RECENT, counts[hours > hours[-1] - 24].sum()
-    hours, first_used = hours[recent], used[0] if len(used) else np.nan
-    gap = max(np.diff(hours).max(initial=1) - 1, 0)
-    return Activity(
-        hours[-1], hours[0], counts[recent].sum(), gap, first_used, in_windows.sum(), delays.sum(), on_last_day
-    )
+    flowing = silence.is_no_stray(NUMPY, counts.cumsum(), counts[::-1].cumsum()[::-1], counts.sum())
+    last = hours[flowing][-1]
+    recent = flowing & (hours > last - RECENT)
+    hours, counts = hours[recent], counts[recent]
+    flow = counts.sum(), max(np.diff(hours).max(initial=1) - 1, 0), counts[hours > last - 24].sum()
+    delays = in_windows.sum(), *(sums.sum() for _, sums in powers)
+    return Activity(last, hours[0], *flow, used[0] if len(used) else np.nan, *delays)
 
 
-def marked_in_sql(moments: ir.Table, topics: list[Topic], experiment: ResolvedExperiment) -> ir.Table:
+def marked_in_sql(moments: ir.Table, topics: list[Topic], timeline: Timeline) -> ir.Table:
+    experiment = timeline.experiment
     kept = [name for name in moments.columns if name not in ("bin", "latest")]
     tables = [name for name in experiment.event_tables if not _is_vouched_for(experiment, name)]
     if not tables:
         return moments.filter(moments.bin.isnull()).select(*kept)
     xp, everywhere = IbisOps(), ibis.window()
-    earlier = ibis.window(group_by="topic", order_by="bin", rows=(None, -1))
-    rows = moments.mutate(
-        last_hour=moments.bin.max().over(group_by="topic"), previous_hour=moments.bin.max().over(earlier)
+    until_then, from_then, earlier = (
+        ibis.window(group_by="topic", order_by="bin", rows=rows)
+        for rows in ((None, 0), (0, None), (None, -1))
     )
-    rows = step("hours", rows)
+    sums = (moments.n.sum().over(window) for window in (until_then, from_then, ibis.window(group_by="topic")))
+    rows = step("flow", moments.mutate(hour=when(silence.is_no_stray(xp, *sums), moments.bin)))
+    rows = step(
+        "hours",
+        rows.mutate(
+            last_hour=rows.hour.max().over(group_by="topic"), previous_hour=rows.hour.max().over(earlier)
+        ),
+    )
 
     columns: dict[str, ir.Value] = {}
     for i, name in enumerate(tables):
-        own, used, delays = (
+        own, used, squares, cubes = (
             rows.topic == (topics.index(topic) if (topic := Topic(name, tally)) in topics else -1)
             for tally in ACTIVITY
         )
-        recent = own & (rows.bin > rows.last_hour - RECENT)
-        gap = when(own & (rows.previous_hour > rows.last_hour - RECENT), rows.bin - rows.previous_hour - 1)
+        recent = own & (rows.hour > rows.last_hour - RECENT)
+        gap = when(own & (rows.previous_hour > rows.last_hour - RECENT), rows.hour - rows.previous_hour - 1)
         totals = Activity(
-            when(own, rows.bin).max(),
-            when(recent, rows.bin).min(),
+            when(own, rows.hour).max(),
+            when(recent, rows.hour).min(),
             when(recent, rows.n).sum(),
             gap.max(),
+            when(own & (rows.hour > rows.last_hour - 24), rows.n).sum(),
             when(used, rows.bin).min(),
-            when(used, rows.n).sum(),
-            when(delays, rows.n).sum(),
-            when(own & (rows.bin > rows.last_hour - 24), rows.n).sum(),
+            *(when(topic, rows.n).sum() for topic in (used, squares, cubes)),
         )
         columns |= {f"{key}_{i}": total.over(everywhere) for key, total in totals._asdict().items()}
     rows = step("activity", rows.select(*kept, "bin", "latest", **columns))
 
-    columns = {}
+    columns, now = {}, timeline.dialect.seconds(timeline.local_now()) / 3600
     for i in range(len(tables)):
         table = Activity(*(rows[f"{key}_{i}"] for key in Activity._fields))
-        table = table._replace(
-            longest_gap=table.longest_gap.fill_null(0),
-            delays=table.delays.fill_null(0),
-        )
-        columns |= {f"tolerance_{i}": silence.tolerance(xp, table), f"reach_{i}": silence.reach(xp, table)}
+        tolerance = silence.tolerance(xp, table._replace(longest_gap=table.longest_gap.fill_null(0)), now)
+        columns |= {f"tolerance_{i}": tolerance, f"reach_{i}": silence.reach(xp, table)}
     lasts = [f"last_{i}" for i in range(len(tables))]
     rows = step("silences", rows.filter(rows.bin.isnull()).select(*kept, "latest", *lasts, **columns))
 

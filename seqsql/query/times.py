@@ -8,9 +8,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import ibis
+import ibis.expr.datatypes as types
 import ibis.expr.types as ir
 
 from seqsql.engines.dialect import Dialect
+from seqsql.nodes import call
 from seqsql.sources.partitions import Period
 from seqsql.spec.resolved import ResolvedExperiment, UnitValue
 from seqsql.spec.values import LAST_EVENT
@@ -22,6 +24,11 @@ _END_OF_TIME = dt.datetime(2200, 1, 1, tzinfo=dt.UTC)
 
 def is_instant(time: ir.Value) -> bool:
     return bool(time.type().is_timestamp() and time.type().timezone)
+
+
+def retyped(time: ir.Column, dtype: types.DataType) -> ir.Column:
+    """The same SQL under one Ibis type, since a union refuses timestamps of different precision."""
+    return time if time.type() == dtype else call("{0}", dtype, time)
 
 
 @dataclass(frozen=True)
@@ -71,14 +78,16 @@ class Timeline:
         experiment = self.experiment
         none = dt.timedelta()
         slack = none if experiment.timezone == "UTC" else _SLACK
-        starts, ends = [], []
+        starts, ends, repeats = [], [], experiment.repeats.get(events)
+        # A full run knows an event's first copy however much older it is, so an incremental one must too.
+        apart = repeats.lookback if repeats and not repeats.share_a_time else none
         for metric in experiment.metrics:
             exposed = [experiment.start] if experiment.start else []
-            if self.since and metric.window:
+            if self.since and metric.window and not apart:
                 exposed.append(self.since - metric.window)
             for value in metric.values:
                 if value.events == events:
-                    starts.append(max(exposed) - (value.before or none) - slack if exposed else None)
+                    starts.append(max(exposed) - (value.before or none) - slack - apart if exposed else None)
                     ends.append((value.window or none) + slack)
         start = None if None in starts else min(filter(None, starts))
         return start, None if events in self.unknown_ends else experiment.end and experiment.end + max(ends)
@@ -129,6 +138,11 @@ class Timeline:
             return self.before(time, self.horizon)
         now = self.dialect.now()
         return time < (now if is_instant(time) else self.local(now))
+
+    def local_now(self) -> ir.Value:
+        if self.horizon:
+            return self.dialect.timestamp(self.dialect.literal(self.experiment.local(self.horizon)))
+        return self.local(self.dialect.now())
 
     def restrict(self, table: ir.Table, events: str | None) -> ir.Table:
         """The rows in the table's period, and those without a time, which are counted later.

@@ -23,7 +23,8 @@ from seqsql.moments import (
     growth,
     value_columns,
 )
-from seqsql.sources.columns import Columns
+from seqsql.sources import user_sql
+from seqsql.sources.columns import Columns, Wanted
 from seqsql.sources.conversions import arm_label, label, number
 from seqsql.sources.cumulative import mode_warnings, per_bucket
 from seqsql.sources.files import Role
@@ -32,7 +33,7 @@ from seqsql.spec.base import Request
 from seqsql.spec.resolved import ResolvedMetric, Rules
 from seqsql.spec.sources import Source
 from seqsql.spec.values import AmountValue
-from seqsql.text import counted, find, listed, quoted
+from seqsql.text import counted, listed, quoted
 
 _REQUIRED = ("arm", "n", "mean", "variance")
 
@@ -43,13 +44,14 @@ class Aggregated(NamedTuple):
     metrics: list[ResolvedMetric]
     warnings: list[str]
     cumulative: bool
+    counts: dict[str, Any]
 
 
 def read_aggregated(source: Source, opener: LiveOpener, rules: Rules, *, cumulative: bool) -> Aggregated:
     given, warnings = Columns(source, "rows", opener), list[str]()
     opened = given.opened
     optional = (*KEYS, "better", "margin", "x_n", growth("mean"), CUT, EXPOSURE_STRATUM)
-    present = {name for name in optional if find(name, opened.names, "column", opened.place)}
+    present = {name for name in optional if given.has(name)}
     values = value_columns(paired="x_n" in present, growing=growth("mean") in present)
     values += [name for name in (CUT, EXPOSURE_STRATUM) if name in present]
     if (
@@ -73,24 +75,15 @@ def read_aggregated(source: Source, opener: LiveOpener, rules: Rules, *, cumulat
     roles |= {"kind": "label"} if "x_n" in present else {}
     roles |= {"bucket": "number_or_time"} if "bucket" in present else {}
     roles |= dict.fromkeys(values, "number")
-    wanted = {name: (name, role) for name, role in roles.items()}
-    given.prepare(wanted, {}, warnings)
-    table = given.selected(wanted, {}, given.types(wanted))
-
-    dialect = opener.engine.sql
-    columns = {name: label(table[name], dialect) for name, role in roles.items() if role == "label"}
-    columns |= {name: number(table[name]) for name in values}
-    columns["arm"] = arm_label(table.arm, dialect, rules)
-    if "bucket" in present:
-        dtype = table.bucket.type()
-        columns["bucket"] = table.bucket.cast(dt.float64) if dtype.is_decimal() else table.bucket
-    fetched = opener.engine.fetch(table.select(**columns).limit(2 * rules.max_rows + 1))
-    if len(fetched) > 2 * rules.max_rows:
-        raise too_many_rows(rules.max_rows)
-    if not len(fetched):
-        raise InputError(f"{opened.place} has no rows")
-
-    check_labels(fetched, rules)
+    if lacking := [name for name in _REQUIRED if not given.has(name)]:
+        raise InputError(
+            f"{no_such(lacking[0], opened.names, 'column', opened.place)} For totals such as visitors and "
+            "conversions, name the columns: --arm COLUMN --n COLUMN --successes COLUMN, and --time COLUMN "
+            "for a history"
+        )
+    fetched = fetched_rows(
+        given, {name: (name, role) for name, role in roles.items()}, opener, rules, warnings
+    )
     rows = fetched.to_pandas(date_as_object=False)
     checker = _Checker(rows, opened.place)
     checker.check(values)
@@ -107,9 +100,35 @@ def read_aggregated(source: Source, opener: LiveOpener, rules: Rules, *, cumulat
                 f"rows with the column {EXPOSURE_STRATUM} are per bucket, and need method: centered"
             )
         return found._replace(moments=found.moments.rename_columns({EXPOSURE_STRATUM: STRATUM}))
-    if not rules.stratify:
-        return found
-    moments = per_bucket(found.moments, opened.place, warnings) if cumulative else found.moments
+    return stratified(found, opened.place) if rules.stratify else found
+
+
+def fetched_rows(
+    given: Columns, wanted: Wanted, opener: LiveOpener, rules: Rules, warnings: list[str]
+) -> pa.Table:
+    """Labels as text and numbers as floats, within the limits."""
+    where = given.source.where
+    conditions = {"where": opener.sql(user_sql.condition, where, "where")} if where else {}
+    given.prepare(wanted, conditions, warnings)
+    table, dialect = given.selected(wanted, conditions, given.types(wanted)), opener.engine.sql
+    columns = {name: label(table[name], dialect) for name, (_, role) in wanted.items() if role == "label"}
+    columns |= {name: number(table[name]) for name, (_, role) in wanted.items() if role == "number"}
+    columns["arm"] = arm_label(table.arm, dialect, rules)
+    if "bucket" in wanted:
+        columns["bucket"] = (
+            table.bucket.cast(dt.float64) if table.bucket.type().is_decimal() else table.bucket
+        )
+    fetched = opener.engine.fetch(table.select(**columns).limit(2 * rules.max_rows + 1))
+    if len(fetched) > 2 * rules.max_rows:
+        raise too_many_rows(rules.max_rows)
+    if not len(fetched):
+        raise InputError(f"{given.opened.place} has no rows{' that meet where' if where else ''}")
+    check_labels(fetched, rules)
+    return fetched
+
+
+def stratified(found: Aggregated, place: str) -> Aggregated:
+    moments = per_bucket(found.moments, place, found.warnings) if found.cumulative else found.moments
     strata = pc.rank(moments["bucket"], tiebreaker="dense").cast(pa.float64())
     return found._replace(moments=moments.append_column(STRATUM, strata), cumulative=False)
 
@@ -184,7 +203,7 @@ def _completed(
     moments = pa.table(columns | {name: pa.array(rows[name].to_numpy()) for name in values})
     kept = moments if cumulative or growth("mean") in rows else moments.filter((rows.n > 0).to_numpy())
     metrics = _metrics(rows.assign(metric=rows.get("metric", defaults["metric"])))
-    return Aggregated(kept, moments.select(["experiment", "arm", "n"]), metrics, warnings, cumulative)
+    return Aggregated(kept, moments.select(["experiment", "arm", "n"]), metrics, warnings, cumulative, {})
 
 
 class _Judging(Request):

@@ -1,5 +1,6 @@
 """The columns that a spec names, as one SELECT from a source: found, derived, and of checked types."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
@@ -14,9 +15,10 @@ from seqsql.nodes import STEP_PREFIX, pick
 from seqsql.sources import text_uses, user_sql
 from seqsql.sources.files import Reader, Role
 from seqsql.sources.user_sql import UserSql
-from seqsql.spec.sources import Source
-from seqsql.text import find, listed, quoted, resolve
+from seqsql.spec.sources import FileOptions, Source
+from seqsql.text import find, inert, listed, no_such, quoted, resolve
 
+_EXPRESSION = re.compile(r"[-+*/|<>=]|\w\(|\w\.[A-Za-z_]|(?i:\bcase when\b)")
 _SOURCE = STEP_PREFIX + "source"
 
 Wanted = Mapping[str, tuple[str, Role]]
@@ -45,6 +47,7 @@ class Opener(Protocol):
     dialect: Any
     """The sqlglot dialect that the query is written in."""
     target: type[Engine]
+    warnings: list[str]
 
     def sql(self, parse: Parser, text: str, place: str) -> UserSql:
         """The user's SQL, in that dialect."""
@@ -76,6 +79,13 @@ class Columns:
         self._texts(wanted, conditions)
         if isinstance(self.opened, Typed):
             self.typed = self.opened
+            idle = [
+                key for key in FileOptions.model_fields if getattr(self.source, key) and not self.source.file
+            ]
+            warnings += [
+                f"{inert(self.key)}.{key} has no effect on {self.opened.place}: it is for a file."
+                for key in idle
+            ]
         else:
             needed = {f"read_{i}": use for i, use in enumerate(self._read)}
             self.typed, actual = self._opener.parse(self.opened, needed, warnings)
@@ -111,12 +121,37 @@ class Columns:
         visible = len(self._derived) if visible is None else visible
         if derived := self._derivation(name, visible):
             return self._within(self._derived[derived], list(self._derived).index(derived), role)
-        names = [*self.opened.names, *list(self._derived)[:visible]]
-        name = resolve(name, names, "column", self.opened.place)
+        self._unfold(name)
+        names, place = [*self.opened.names, *list(self._derived)[:visible]], self.opened.place
+        if not find(name, names, "column", place) and _EXPRESSION.search(name):
+            raise InputError(
+                f"{no_such(name, names, 'column', place)} To compute a column, name it in derive, as in "
+                f"--derive {quoted('x=' + name)}"
+            )
+        name = resolve(name, names, "column", place)
         stored = self._read.setdefault((name, role), name)
         # On BigQuery, a table's name by itself is the whole row.
         table = self._table_name if stored.lower() == self._table_name.lower() else None
         return sg.column(stored, table, quoted=True).sql(self._opener.dialect)
+
+    def has(self, name: str) -> bool:
+        return bool(
+            self._derivation(name, len(self._derived))
+            or find(name, self.opened.names, "column", self.opened.place)
+        )
+
+    def may_have(self, name: str, pattern: str) -> bool:
+        """Whether a cell may match. Only a file's own columns are looked at."""
+        if isinstance(self.opened, Typed) or self._derivation(name, len(self._derived)):
+            return True
+        return self.opened.has_cell(name, pattern)
+
+    def _unfold(self, name: str) -> bool:
+        """Whether it is a field of a file's records, or would be if it were spelled right."""
+        if isinstance(self.opened, Typed) or "." not in name:
+            return False
+        self.opened.unfold(name)
+        return self.opened.has_fields(name.partition(".")[0])
 
     def _texts(self, wanted: Wanted, conditions: Mapping[str, UserSql]) -> dict[str, str]:
         texts = {alias: self.text(*use) for alias, use in wanted.items()}
@@ -134,7 +169,8 @@ class Columns:
             parts = [part.name for part in column.parts]
             name = column.name if column.this.quoted else self._opener.target.fold(column.name)
             name = name if name in names else column.name
-            if ".".join(parts).casefold() in known and column.table:  # R writes names like post.flair.
+            # R writes names like post.flair.
+            if column.table and (".".join(parts).casefold() in known or self._unfold(".".join(parts))):
                 name = ".".join(parts)
             elif known & {part.casefold() for part in parts[:-1][:2]} and parts[:-1] != [self._own_name]:
                 continue  # a field of a struct column

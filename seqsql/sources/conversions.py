@@ -37,7 +37,7 @@ def arm_label(column: ir.Column, dialect: Dialect, rules: Rules) -> ir.Column:
     """A label, spelled as in the spec where there are several ways to write the same value."""
     text = label(column, dialect)
     respelled = []
-    for written in rules.arms or [rules.control]:
+    for written in rules.arms or rules.controls:
         if written.lower() in ("true", "false"):
             respelled.append((text.lower() == written.lower(), written))
         elif not unicodedata.is_normalized("NFC", written):  # text from files is normalized

@@ -1,6 +1,7 @@
 """An experiment's sources for SQL that runs elsewhere: only their names and column types matter."""
 
 import contextlib
+import glob
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -23,11 +24,11 @@ from seqsql.sources.column_types import declared_type
 from seqsql.sources.columns import Columns, Parser, Typed, Wanted
 from seqsql.sources.connection import backend_of, connect_for
 from seqsql.sources.files import Reader
-from seqsql.sources.live import LiveOpener
+from seqsql.sources.live import LiveOpener, beside
 from seqsql.sources.user_sql import UserSql
 from seqsql.spec.experiment import Experiment
 from seqsql.spec.sources import Source
-from seqsql.text import find, quoted
+from seqsql.text import find, quoted, several
 
 Rename = Callable[[TableName], TableName]
 
@@ -64,12 +65,15 @@ class DeclaredOpener(contextlib.ExitStack):
         self.home = home_of(experiment, connection) or target
         self.dialect = compiler_of(target).dialect
         self._defaults = defaults_of(experiment, connection) if self.home == target else TableName("")
+        self.warnings: list[str] = []
         self._live: dict[bool, LiveOpener] = {}
         self._file_tables: dict[int, TableName] = {}
 
     def sql(self, parse: Parser, text: str, place: str) -> UserSql:
         sql = parse(text, compiler_of(self.home).dialect, place)
         sql = sql if self.home == self._target else sql.translated(self.dialect)
+        if self._reads_files:
+            return beside(self.experiment._folder, sql, self.warnings)
         if not self.rename:
             return sql.within(self._defaults)
         # dbt puts quotes around names, except on Snowflake.
@@ -135,7 +139,7 @@ class DeclaredOpener(contextlib.ExitStack):
         name = _table_name(source).name
         others = (other for other in self.experiment.sources if other.file)
         files = {other.file for other in others if _table_name(other).name.lower() == name.lower()}
-        if len(files) > 1 or not name or re.search(r"[*?\[$]", name):
+        if len(files) > 1 or not isinstance(source.file, str) or not name or re.search(r"[*?\[$]", name):
             raise InputError(
                 f"{key}.file: here a file stands for the table of its name, and {quoted(name)} does not name "
                 "just this one; use table"
@@ -150,7 +154,9 @@ class DeclaredOpener(contextlib.ExitStack):
                 for name, text in source.columns.items()
             }
             return Typed(ibis.table(types), ibis.schema(types), place)
-        if self.connection is None and not self.experiment.connection:
+        paths = self.sql(user_sql.select, source.sql, f"{key}.sql").paths() if source.sql else ()
+        is_over_files = self._reads_files and any("." in path and glob.glob(path) for path in paths)
+        if self.connection is None and not self.experiment.connection and not is_over_files:
             raise InputError(
                 f"{key}: the column types are unknown; give the spec a connection, or list them under columns"
             )
@@ -203,4 +209,5 @@ class DeclaredOpener(contextlib.ExitStack):
 
 def _table_name(source: Source) -> TableName:
     """Outside DuckDB, a file stands for a table of the same name."""
-    return TableName(Path(source.file).name.split(".")[0]) if source.file else TableName.parse(source.table)
+    files = several(source.file)
+    return TableName(Path(files[0]).name.split(".")[0]) if files else TableName.parse(source.table)

@@ -3,6 +3,7 @@
 import contextlib
 import glob
 import os
+import re
 import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -24,7 +25,7 @@ from seqsql.sources.columns import Columns, Parser, Typed, Wanted
 from seqsql.sources.files import Reader, ReadOptions, open_file, open_frame
 from seqsql.sources.user_sql import UserSql
 from seqsql.spec.sources import Source
-from seqsql.text import quoted
+from seqsql.text import quoted, several
 
 T = TypeVar("T")
 
@@ -52,11 +53,12 @@ class LiveOpener:
     def __init__(self, engine: Engine, folder: Path, timezone: str, *, thorough: bool = False) -> None:
         self.engine, self.folder, self.timezone, self.thorough = engine, folder, timezone, thorough
         self.dialect, self.target = engine.backend.dialect, type(engine)
-        self.parsed_text = False
+        self.parsed_text, self.warnings = False, list[str]()
         self.cleanup = contextlib.ExitStack()
 
     def sql(self, parse: Parser, text: str, place: str) -> UserSql:
-        return _announced(parse(text, self.dialect, place).within(self.engine.defaults(self.engine.backend)))
+        sql = parse(text, self.dialect, place).within(self.engine.defaults(self.engine.backend))
+        return _announced(beside(self.folder, sql, self.warnings) if self.engine.name == "duckdb" else sql)
 
     def derived_types(self, columns: Columns, wanted: Wanted) -> Mapping[str, dt.DataType]:
         # A table may refuse any query that has no filter on its partitions.
@@ -75,6 +77,8 @@ class LiveOpener:
             with self.engine.errors():
                 schema = self.engine.describe(select)
             return Typed(from_text(select, schema), schema, f"the result of {key}.sql")
+        if isinstance(source.table, list | tuple):
+            raise InputError(f"{key}: only files can be listed; with a connection, name one table")
         if isinstance(source.table, str):
             name = TableName.parse(source.table)
             table = self.engine.table(name)
@@ -95,10 +99,14 @@ class LiveOpener:
         zone = options.timezone or self.timezone
         reading = ReadOptions(options.encoding, options.decimal, options.date_format, options.sheet, zone)
         with self.engine.errors():
-            if isinstance(data, str | os.PathLike):
+            if options.file:
                 scratch = Path(self.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="seqsql-")))
                 return open_file(
-                    con, self._located(os.fspath(data)), reading, scratch, thorough=self.thorough
+                    con,
+                    [self._located(path) for path in several(data)],
+                    reading,
+                    scratch,
+                    thorough=self.thorough,
                 )
             return open_frame(
                 con,
@@ -123,6 +131,24 @@ class LiveOpener:
             folder = folder.relative_to(Path.cwd())
         # In a glob, the folder's own name must not be read as a pattern.
         return os.path.join(str(folder) if (folder / path).exists() else glob.escape(str(folder)), path)
+
+
+def beside(folder: Path, sql: UserSql, warnings: list[str]) -> UserSql:
+    """With its paths leading to files beside the spec. Any other is left to the working folder."""
+
+    def found(path: str, place: Path) -> set[Path]:
+        return {(place / name).resolve() for name in glob.glob(path, root_dir=place, recursive=True)}
+
+    moved = {}
+    for path in set(sql.paths()) if folder.resolve() != Path.cwd() else ():
+        if re.search(r"[./*]", path) and not os.path.isabs(path) and (ours := found(path, folder)):
+            moved[path] = os.path.join(glob.escape(str(folder.absolute())), path)
+            if found(path, Path()) not in (set(), ours):
+                warnings.append(
+                    f"{sql.place} reads {quoted(path)} beside the spec, and not the one in the working "
+                    f"folder."
+                )
+    return sql.with_paths(moved)
 
 
 def _announced(sql: UserSql) -> UserSql:

@@ -1,11 +1,13 @@
 """An experiment's sources as Ibis tables whose columns have generated names and checked types.
 
-The units have arm, and where the spec names them id, time, experiment and segment_i. Events have id and time.
+The units have arm, and where the spec names them id, time, experiment and segment_i. Events have id, time
+and unique_i; links have id, to and perhaps time.
 Value k of the experiment reads value_k and where_k of its table.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import ibis.expr.datatypes as dt
 import ibis.expr.types as ir
@@ -14,20 +16,35 @@ from seqsql.engines.base import Storage
 from seqsql.errors import InputError
 from seqsql.sources import partitions, user_sql
 from seqsql.sources.columns import Columns, Opener, Wanted
-from seqsql.sources.files import Role
+from seqsql.sources.files import Reader, Role
 from seqsql.sources.partitions import Period
 from seqsql.spec.experiment import Experiment, resolved
-from seqsql.spec.sources import Source
+from seqsql.spec.resolved import link_of
 from seqsql.text import inert, quoted
+
+_PADDED = r"[0+]\d+|\d+\.0+"
+"""Text that is a whole number, but not as a number is written."""
 
 
 @dataclass(frozen=True)
 class Tables:
     units: ir.Table
     events: dict[str, ir.Table]
-    id_type: dt.DataType | None
-    """The type in which ids are compared; None for text made from them."""
+    links: dict[str, ir.Table]
+    id_types: dict[str | None, dt.DataType | None]
+    """The type in which the units' ids are compared, under None, and the own ids of each table with a link.
+
+    None stands for text made from them.
+    """
     warnings: tuple[str, ...]
+    file: Reader | None
+    """Of the units, if they are in a file or frame."""
+
+
+class _Bound(NamedTuple):
+    table: ir.Table
+    columns: Columns
+    wanted: Wanted
 
 
 def bind(experiment: Experiment, opener: Opener, periods: Mapping[str | None, Period]) -> Tables:
@@ -41,21 +58,43 @@ def bind(experiment: Experiment, opener: Opener, periods: Mapping[str | None, Pe
         **{f"segment_{i}": (name, "label") for i, name in enumerate(experiment.segments)},
     }
     wanted = {alias: (name, role) for alias, (name, role) in named.items() if name}
-    unit_table = _table(experiment, None, wanted, opener, periods[None], warnings)
-    events = {}
-    for name in resolved(experiment).event_tables:
-        source = experiment.events[name]
-        keys: Wanted = {"id": (source.id, "id"), "time": (source.time, "time")}
-        events[name] = _table(experiment, name, keys, opener, periods[name], warnings)
+    plain, bound = resolved(experiment), _table(experiment, None, wanted, opener, periods[None], warnings)
+    unit_table, unit_ids = bound.table, {"units": (bound, "id")}
+    if experiment.is_roster and plain.start:
+        unit_table = unit_table.mutate(time=opener.target.sql.literal(plain.local(plain.start)))
+    elif units.time and experiment.bucket == "hour" and unit_table.time.type().is_date():
+        warnings.append(
+            f"Column {quoted(units.time)} has dates, and so no hours: each day's units enter at its "
+            f"midnight. If another column has the hour, join the two with derive (--derive)."
+        )
+    events, links, id_types = {}, {}, dict[str | None, dt.DataType | None]()
+    for name in plain.event_tables:
+        source, title = experiment.events[name], f"events {quoted(name)}"
+        keys: dict[str, tuple[str, Role]] = {"id": (source.id, "id"), "time": (source.time, "time")}
+        keys |= {f"unique_{i}": (column, "id") for i, column in enumerate(source.unique or ())}
+        own = _table(experiment, name, keys, opener, periods[name], warnings)
+        events[name] = own.table
+        if link := source.link:
+            keys = {"id": (link.id, "id"), "to": (link.to, "id")}
+            keys |= {"time": (link.time, "time")} if link.time else {}
+            linking = _table(
+                experiment, link_of(name), keys, opener, Period(None, periods[name].end), warnings
+            )
+            links[name], unit_ids[f"the link of {title}"] = linking.table, (linking, "id")
+            id_types[name] = _id_type({title: (own, "id"), "its link": (linking, "to")}, warnings)
+        else:
+            unit_ids[title] = own, "id"
+        if experiment.is_roster:
+            continue
         if events[name].time.type().is_date() and not unit_table.time.type().is_date():
             warnings.append(
                 f"Events {quoted(name)} have a date but no time, so those on the day of a unit's exposure "
                 "are not counted unless it was at midnight."
             )
         warnings += _mixed_zones(experiment, name, unit_table, events[name])
-    by_name = {"units": unit_table, **{f"events {quoted(name)}": table for name, table in events.items()}}
-    id_type = _id_type(by_name, warnings) if units.id else None
-    return Tables(unit_table, events, id_type, tuple(dict.fromkeys(warnings)))
+    id_types[None] = _id_type(unit_ids, warnings) if units.id else None
+    file = bound.columns.opened if isinstance(bound.columns.opened, Reader) else None
+    return Tables(unit_table, events, links, id_types, tuple(dict.fromkeys(warnings + opener.warnings)), file)
 
 
 def _mixed_zones(experiment: Experiment, name: str, units: ir.Table, events: ir.Table) -> list[str]:
@@ -83,8 +122,8 @@ def _table(
     opener: Opener,
     period: Period,
     warnings: list[str],
-) -> ir.Table:
-    source: Source = experiment.events[events] if events else experiment.units
+) -> _Bound:
+    source = experiment.named_sources[events]
     key = f"events.{events}" if events else "units"
     wanted, conditions = dict(keys), {}
     if source.where:
@@ -122,11 +161,11 @@ def _table(
     )
     if not is_filtered and not (period.start and {time.lower(), name.lower()} & storage.pruned_by):
         warnings += partitions.whole_scan(storage, period, columns.opened.place)
-    return columns.selected(wanted, conditions, types, *filters)
+    return _Bound(columns.selected(wanted, conditions, types, *filters), columns, wanted)
 
 
-def _id_type(tables: Mapping[str, ir.Table], warnings: list[str]) -> dt.DataType | None:
-    types = {name: table.id.type() for name, table in tables.items()}
+def _id_type(ids: Mapping[str, tuple[_Bound, str]], warnings: list[str]) -> dt.DataType | None:
+    types = {name: bound.table[alias].type() for name, (bound, alias) in ids.items()}
     distinct = set(types.values())
     if all(dtype.is_string() for dtype in distinct):
         return None
@@ -137,7 +176,8 @@ def _id_type(tables: Mapping[str, ir.Table], warnings: list[str]) -> dt.DataType
     said = ", ".join(f"{dtype} in {name}" for name, dtype in types.items())
     if any(dtype.is_binary() or dtype.is_temporal() for dtype in distinct):
         raise InputError(f"the id columns have types that cannot be compared ({said}); cast them to one type")
-    if any(dtype.is_string() for dtype in distinct):
+    texts = (ids[name] for name, dtype in types.items() if dtype.is_string())
+    if any(bound.columns.may_have(bound.wanted[alias][0], _PADDED) for bound, alias in texts):
         warnings.append(
             f"The id columns differ in type ({said}). They were compared as text, where 007 is not 7."
         )

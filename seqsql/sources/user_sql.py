@@ -73,10 +73,21 @@ class UserSql:
 
     def paths(self) -> Iterator[str]:
         """Whatever might name a file, or be a pattern for some."""
+        return (path for path, _ in self._paths())
+
+    def with_paths(self, moved: Mapping[str, str]) -> "UserSql":
+        edits: dict[Span, str] = {}
+        for path, span in self._paths():
+            if path in moved and span:
+                edits[span] = sge.Literal.string(moved[path]).sql(self.dialect)
+        return _parsed(self.edited(edits), self.dialect, self.place) if edits else self
+
+    def _paths(self) -> Iterator[tuple[str, Span | None]]:
         for table in self.tree.find_all(sge.Table):
-            yield ".".join(part.name for part in table.parts)
-            first = next((table.this or table).iter_expressions(), None)  # of a function's arguments
-            yield from (node.name for node in first.find_all(sge.Literal)) if first else ()
+            if isinstance(table.this, sge.Identifier):
+                yield ".".join(part.name for part in table.parts), _span(table.parts)
+            elif first := next((table.this or table).iter_expressions(), None):  # of a function's arguments
+                yield from ((node.name, _span([node])) for node in first.find_all(sge.Literal))
 
     @property
     def has_window(self) -> bool:

@@ -2,7 +2,6 @@
 
 import datetime as dt
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -12,8 +11,8 @@ from seqsql.errors import InputError
 from seqsql.moments import ALL
 from seqsql.spec.base import Request, refuse
 from seqsql.spec.metrics import Metric, resolved_metric
-from seqsql.spec.phases import Phase, all_arms, phase_starts
-from seqsql.spec.resolved import ResolvedExperiment, UnitColumns, instant
+from seqsql.spec.phases import Phase, phase_starts, phased_rules
+from seqsql.spec.resolved import Repeats, ResolvedExperiment, UnitColumns, instant, link_of
 from seqsql.spec.settings import Settings, rules_of
 from seqsql.spec.sources import Events, Source, Units
 from seqsql.spec.values import Duration, Name, Names, Time, Zone
@@ -76,16 +75,31 @@ class Experiment(Settings):
         for metric in experiment.metrics:
             if metric.estimator.needs_x and self.method == "ipw":
                 refuse("ratio and CUPED metrics need method: centered", "metrics", metric.name)
-        for key in ("id", "time"):
-            if experiment.event_tables and not getattr(self.units, key):
-                refuse("is required to match events to units", "units", key)
+        if experiment.event_tables and not self.units.id:
+            refuse("is required to match events to units", "units", "id")
+        if experiment.event_tables and not experiment.units.time:
+            refuse(
+                "is required to match events to units; or else set start, from which events then count",
+                "units",
+                "time",
+            )
+        if experiment.event_tables and self.units.rows == "sum":
+            refuse(
+                "cannot stand beside event metrics; list this table under events too, and use aggregate: sum",
+                "units",
+                "rows",
+            )
         for key in ("arms", "stratify") if self.phases else ():
             if getattr(self, key):
                 refuse(f"set either phases or {key}, not both", key)
         if self.phases and experiment.start and experiment.start < experiment.phase_starts[0]:
             refuse("is before the first phase; start that earlier, or leave this out", "start")
         for key in ("start", "end", "phases", "stratify"):
-            if getattr(self, key) and not self.units.time:
+            if (
+                getattr(self, key)
+                and not self.units.time
+                and not (self.is_roster and key in ("start", "end"))
+            ):
                 refuse("needs a time column in units", key)
         if experiment.start and experiment.end and experiment.start >= experiment.end:
             refuse("should be after start", "end")
@@ -99,7 +113,19 @@ class Experiment(Settings):
 
     @property
     def sources(self) -> list[Source]:
-        return [self.units, *(self.events[name] for name in self.used_events)]
+        return list(self.named_sources.values())
+
+    @property
+    def named_sources(self) -> dict[str | None, Source]:
+        """Those in use; under None, the units."""
+        events = {name: self.events[name] for name in self.used_events}
+        links = {link_of(name): source.link for name, source in events.items() if source.link}
+        return dict([(None, self.units), *events.items(), *links.items()])
+
+    @property
+    def is_roster(self) -> bool:
+        """Whether `start` stands for every unit's exposure."""
+        return bool(self.used_events and self.start and not self.units.time)
 
     def instant(self, time: dt.datetime) -> dt.datetime:
         return instant(time, self.timezone)
@@ -110,19 +136,16 @@ class Experiment(Settings):
 
 def resolved(spec: Experiment) -> ResolvedExperiment:
     units = UnitColumns(*(getattr(spec.units, key) for key in UnitColumns._fields))
-    metrics = tuple(resolved_metric(name, spec.metrics, spec.events) for name in spec.metrics)
+    units = units._replace(time="start") if spec.is_roster else units
+    metrics = tuple(resolved_metric(name, spec.metrics, spec.events, spec.units) for name in spec.metrics)
     start, end = (time and spec.instant(time) for time in (spec.start, spec.end))
     same = {
         key: getattr(spec, key) for key in ("name", "segments", "max_segment_values", "bucket", "timezone")
     }
     rules, starts = rules_of(spec), phase_starts(spec.phases, spec.timezone)
     if spec.phases:
-        splits = tuple(phase.arms for phase in spec.phases)
-        rules, start = (
-            replace(rules, arms=all_arms(spec.phases, spec.control), phases=splits),
-            start or starts[0],
-        )
-    sources: list[tuple[str | None, Source]] = [(None, spec.units), *spec.events.items()]
+        rules, start = phased_rules(spec.phases, spec), start or starts[0]
+    unique = {name: source for name, source in spec.events.items() if source.unique}
     complete = {name: spec.events[name].complete_until for name in spec.used_events}
     return ResolvedExperiment(
         units=units,
@@ -131,11 +154,15 @@ def resolved(spec: Experiment) -> ResolvedExperiment:
         end=end,
         rules=rules,
         phase_starts=starts,
-        zones={name: source.timezone for name, source in sources if source.timezone},
+        zones={name: source.timezone for name, source in spec.named_sources.items() if source.timezone},
         complete_until={
             name: spec.instant(until) if isinstance(until, dt.datetime) else until
             for name, until in complete.items()
             if until
+        },
+        repeats={
+            name: Repeats(source.time in (source.unique or ()), spec.lookback)
+            for name, source in unique.items()
         },
         **same,
     )
@@ -150,6 +177,6 @@ def as_of_instant(experiment: Experiment, as_of: str | dt.date | None) -> dt.dat
     if as_of is None:
         return None
     time = _AsOf.of(as_of=as_of).as_of
-    if not experiment.units.time:
+    if not experiment.units.time and not experiment.is_roster:
         raise InputError("as_of needs a time column in the units")
     return experiment.instant(time)

@@ -107,7 +107,7 @@ class _Reader:
             return [self.plain(item, (*place, str(i))) for i, item in enumerate(node.value)]
         if not isinstance(node, yaml.ScalarNode):
             return None
-        blank = "" if place == ("control",) else "|~|null|Null|NULL"  # an arm may be called null
+        blank = "" if place[:1] == ("control",) else "|~|null|Null|NULL"  # an arm may be called null
         return None if node.style is None and re.fullmatch(blank, node.value) else node.value
 
     def _mapping(self, node: yaml.MappingNode, place: tuple[str, ...]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from seqsql.metrics.aggregates import AGGREGATES
 from seqsql.metrics.estimators import ESTIMATORS
 from seqsql.spec.base import Record, refuse
 from seqsql.spec.resolved import ResolvedMetric, UnitValue
-from seqsql.spec.sources import Events
+from seqsql.spec.sources import Events, Units
 from seqsql.spec.values import AmountValue, CapValue, Duration, Name, duration
 from seqsql.text import quoted, suggestion
 
@@ -88,15 +88,20 @@ class Metric(Record):
         return self
 
 
-def resolved_metric(name: str, metrics: Mapping[str, Metric], events: Mapping[str, Events]) -> ResolvedMetric:
+def resolved_metric(
+    name: str, metrics: Mapping[str, Metric], events: Mapping[str, Events], units: Units
+) -> ResolvedMetric:
     """Look up what a metric refers to, or refuse it."""
     metric = metrics[name]
     if metric.events and metric.events not in events:
         problem = f"no event table {quoted(metric.events)} in events; {suggestion(metric.events, events)}"
         refuse(problem, "metrics", name, "events")
-    estimator, values = "mean", [_unit_value(metric)]
+    estimator, values = "mean", [_unit_value(metric, units)]
     if metric.numerator:
-        estimator, values = "ratio", [_of_ratio(name, key, metrics) for key in ("numerator", "denominator")]
+        estimator, values = (
+            "ratio",
+            [_unit_value(_of_ratio(name, key, metrics), units) for key in ("numerator", "denominator")],
+        )
         if any(value.grows for value in values) and any(value.window for value in values):
             refuse(
                 "mixes a metric that has a window with one that grows; give both a window", "metrics", name
@@ -116,17 +121,24 @@ def resolved_metric(name: str, metrics: Mapping[str, Metric], events: Mapping[st
     return ResolvedMetric(name, ESTIMATORS[estimator], tuple(values), lower_is_better, metric.margin, until)
 
 
-def _of_ratio(name: str, key: str, metrics: Mapping[str, Metric]) -> UnitValue:
+def _of_ratio(name: str, key: str, metrics: Mapping[str, Metric]) -> Metric:
     wanted = getattr(metrics[name], key)
     choices = [other for other, metric in metrics.items() if not metric.numerator]
     if wanted not in choices:
         problem = "is a ratio itself" if wanted in metrics else "is not a metric of this spec"
         refuse(f"{quoted(wanted)} {problem}; {suggestion(wanted, choices)}", "metrics", name, key)
-    return _unit_value(metrics[wanted])
+    return metrics[wanted]
 
 
-def _unit_value(metric: Metric) -> UnitValue:
-    aggregate, zero = AGGREGATES.get(metric.aggregate or ""), metric.missing == "zero"
+def _unit_value(metric: Metric, units: Units) -> UnitValue:
+    if metric.events:
+        aggregate = AGGREGATES[str(metric.aggregate)]
+        return UnitValue(metric.column, metric.events, aggregate, metric.where, metric.window, cap=metric.cap)
+    summed = units.rows == "sum"
     return UnitValue(
-        metric.column, metric.events, aggregate, metric.where, metric.window, None, metric.cap, zero
+        metric.column,
+        cap=metric.cap,
+        null_is_zero=metric.missing == "zero",
+        summed=summed,
+        timed=summed and bool(units.time),
     )

@@ -3,11 +3,12 @@
 import datetime as dt
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 from seqsql.spec.base import Record, refuse
-from seqsql.spec.resolved import instant
+from seqsql.spec.resolved import Rules, instant
+from seqsql.spec.settings import Settings, planned_control, rules_of
 from seqsql.spec.values import PhaseSplit, Time
-from seqsql.text import quoted, suggestion
 
 
 class Phase(Record):
@@ -27,11 +28,13 @@ def phase_starts(phases: Sequence[Phase], zone: str) -> tuple[dt.datetime, ...]:
     return starts
 
 
-def all_arms(phases: Sequence[Phase], control: str) -> dict[str, float]:
-    """The arms of any phase, with their average share."""
+def phased_rules(phases: Sequence[Phase], settings: Settings) -> Rules:
+    """Their `arms` are those of any phase, with their average share."""
     names = list(dict.fromkeys(arm for phase in phases for arm in phase.arms))
-    if control not in names:
-        refuse(f"{quoted(control)} is in no phase; {suggestion(control, names)}", "control")
+    control = planned_control(settings, names, "is in no phase")
     if not any(control in phase.arms and len(phase.arms) > 1 for phase in phases):
         refuse("need one phase in which control runs beside another arm", "phases")
-    return {arm: sum(phase.arms.get(arm, 0) for phase in phases) / len(phases) for arm in names}
+    arms = {arm: sum(phase.arms.get(arm, 0) for phase in phases) / len(phases) for arm in names}
+    return replace(
+        rules_of(settings).with_control(control), arms=arms, phases=tuple(phase.arms for phase in phases)
+    )

@@ -27,9 +27,14 @@ class UnitValue:
     until: tuple[str, ...] | None = None
     """For a value that grows: the event tables whose `complete_until` ends it."""
 
+    summed: bool = False
+    """For a column of the units: whether a unit's rows are added up."""
+    timed: bool = False
+    """Whether those rows have times."""
+
     @property
     def grows(self) -> bool:
-        return bool(self.events) and not self.window and not self.before
+        return self.timed or (bool(self.events) and not self.window and not self.before)
 
     @property
     def counts(self) -> dict[str, "UnitValue"]:
@@ -75,7 +80,8 @@ class ResolvedMetric:
 class Rules:
     """From moments to bounds. The fields are those of `Settings`."""
 
-    control: str
+    controls: tuple[str, ...]
+    first_is_control: bool
     arms: Mapping[str, float] | None
     alpha: float
     method: str
@@ -92,6 +98,14 @@ class Rules:
     """Each phase's planned split. `arms` then names the arms of all of them."""
 
     @property
+    def control(self) -> str:
+        """That of an experiment which has none of the `controls`; with a plan, that of every experiment."""
+        return self.controls[0] if self.controls else "control"
+
+    def with_control(self, control: str) -> "Rules":
+        return replace(self, controls=(control,), first_is_control=False)
+
+    @property
     def has_strata(self) -> bool:
         return bool(self.stratify or self.phases)
 
@@ -102,7 +116,20 @@ class UnitColumns(NamedTuple):
     arm: str
     id: str | None
     time: str | None
+    """For a roster, which has none, the key that stands in for it: start."""
     experiment: str | None
+
+
+def link_of(events: str) -> str:
+    """Stands for a table's link wherever sources go by the name of their event table."""
+    return f"{events}.link"
+
+
+class Repeats(NamedTuple):
+    share_a_time: bool
+    """Whether the time is among the columns that identify an event."""
+    lookback: dt.timedelta
+    """If not: how long before the period in use an earlier copy is looked for."""
 
 
 @dataclass(frozen=True)
@@ -124,6 +151,8 @@ class ResolvedExperiment:
     zones: Mapping[str | None, str]
     """Of the sources that name their own, by event table; under None, that of the units."""
     complete_until: Mapping[str, dt.datetime | dt.timedelta | str]
+    repeats: Mapping[str, Repeats]
+    """For the event tables that have `unique`."""
 
     @property
     def values(self) -> list[UnitValue]:

@@ -1,13 +1,14 @@
 """The settings that turn moments into bounds, whatever produced the moments."""
 
+from collections.abc import Collection
 from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from seqsql.spec.base import Request, refuse
 from seqsql.spec.resolved import Rules
-from seqsql.spec.values import Label, Split
-from seqsql.text import quoted, suggestion
+from seqsql.spec.values import LabelOrLabels, Split
+from seqsql.text import listed, several, suggestion
 
 DEFAULT_RHO2 = 0.001
 
@@ -41,8 +42,10 @@ class Statistics(Request):
 
 
 class Settings(Statistics):
-    control: Label
-    """The arm that the others are compared with."""
+    control: LabelOrLabels = ()
+    """The arm that the others are compared with. Of a list, each experiment takes the first that it has."""
+    first_is_control: bool = False
+    """An experiment without such an arm takes its first label, in the order of text."""
     arms: Split | None = None
     """The planned split. It switches on the sample-ratio check; other arms are left out, and counted."""
     horizon: int | None = Field(None, ge=1, le=10**15)
@@ -58,8 +61,13 @@ class Settings(Statistics):
 
     @model_validator(mode="after")
     def _control_is_planned(self) -> Self:
-        if self.arms and self.control not in self.arms:
-            refuse(f"{quoted(self.control)} is not in arms; {suggestion(self.control, self.arms)}", "control")
+        if not self.control and not self.first_is_control:
+            refuse(
+                "is required: name that arm (--control), or use first_is_control (--first-is-control)",
+                "control",
+            )
+        if self.arms:
+            planned_control(self, self.arms, "is not in arms")
         has_phases = bool(getattr(self, "phases", None))
         if self.horizon and not self.arms and not has_phases:
             refuse("needs the planned split; give it with arms (--share)", "horizon")
@@ -68,5 +76,16 @@ class Settings(Statistics):
         return self
 
 
+def planned_control(settings: Settings, arms: Collection[str], problem: str) -> str:
+    """A plan holds for every experiment, so they share one control."""
+    wanted = several(settings.control)
+    for control in (*wanted, *(sorted(arms) if settings.first_is_control else ())):
+        if control in arms:
+            return control
+    refuse(f"{listed(wanted)} {problem}; {suggestion(wanted[0], arms)}", "control")
+
+
 def rules_of(settings: Settings) -> Rules:
-    return Rules(**{key: getattr(settings, key) for key in Settings.model_fields})
+    keys = {key: getattr(settings, key) for key in Settings.model_fields}
+    rules = Rules(controls=several(keys.pop("control")), **keys)
+    return rules.with_control(planned_control(settings, rules.arms, "")) if rules.arms else rules

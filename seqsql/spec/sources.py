@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, WithJsonSchema, model_validator
 
 from seqsql.spec.base import Record, refuse
-from seqsql.spec.values import Completeness, Name, Zone
+from seqsql.spec.values import Completeness, Name, NameOrNames, Names, Zone
 
 
 class FileOptions(Record):
@@ -16,19 +16,21 @@ class FileOptions(Record):
     """The decimal mark of numbers written as text."""
     date_format: str | None = None
     """How times are written as text, in strptime codes: %d/%m/%Y."""
-    sheet: Name | None = None
-    """The sheet of an xlsx file."""
+    sheet: NameOrNames | None = None
+    """The sheet of an xlsx file, or several."""
 
 
 def _path(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_path(each) for each in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 class Source(FileOptions):
     table: Annotated[Any, WithJsonSchema({"type": "string"})] = None
     """Of the connection: name, schema.name or catalog.schema.name. From Python, also a table object."""
-    file: Annotated[str, BeforeValidator(_path)] | None = None
-    """A file or glob, relative to the spec."""
+    file: Annotated[NameOrNames, BeforeValidator(_path)] | None = None
+    """A file or glob, or several, relative to the spec."""
     sql: str | None = None
     """One SELECT, in the connection's dialect."""
     where: str | None = None
@@ -63,6 +65,25 @@ class Units(Source):
     """The column of the exposure time. Without it, the result has no history."""
     experiment: Name | None = None
     """The column of the experiment's name, to analyze every experiment of the table."""
+    rows: Literal["first", "sum"] | None = None
+    """Whether a column metric is that of a unit's first row (the default), or the sum of its rows."""
+
+    @model_validator(mode="after")
+    def _rows_of_a_unit(self) -> Self:
+        if self.rows == "sum" and not self.id:
+            refuse("adds up the rows of a unit; name its id too (--unit)", "rows")
+        return self
+
+
+class Link(Source):
+    """Says which unit each of the events' ids belongs to."""
+
+    id: Name
+    """The column of the unit's id."""
+    to: Name
+    """The column of the events' id."""
+    time: Name | None = None
+    """The column of the time at which the link was made."""
 
 
 class Events(Source):
@@ -74,10 +95,17 @@ class Events(Source):
     """The column of the event's time."""
     complete_until: Completeness | None = None
     """How far the table is loaded: a time, a lag such as 2d, or last_event. No window closes later."""
+    unique: Names | None = None
+    """Columns that identify an event. Only its earliest copy counts."""
+    link: Link | None = None
+    """For events whose id is not the unit's."""
 
 
 def origin(data: Any, connection: Any) -> dict[str, Any]:
     """The key for what a user passed as their table: text is a file, or with a connection a table."""
-    if isinstance(data, os.PathLike) or (isinstance(data, str) and connection is None):
+    items = data if isinstance(data, list | tuple) else [data]
+    if items and all(
+        isinstance(x, os.PathLike) or (isinstance(x, str) and connection is None) for x in items
+    ):
         return {"file": data}
     return {"table": data}

@@ -5,7 +5,7 @@ import math
 import numbers
 import re
 import zoneinfo
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator, BeforeValidator, PlainValidator, WithJsonSchema
@@ -168,11 +168,23 @@ def _several(value: Any) -> Any:
     return tuple(value) if hasattr(value, "__iter__") and not isinstance(value, Mapping) else value
 
 
+def _one_or_several(check: Callable[[Any], str]) -> PlainValidator:
+    """One stays a plain value."""
+
+    def checked(value: Any) -> str | tuple[str, ...]:
+        if not isinstance(value, list | tuple):
+            return check(value)
+        if not (values := tuple(dict.fromkeys(map(check, value)))):
+            refuse("cannot be empty")
+        return values if values[1:] else values[0]
+
+    return PlainValidator(checked)
+
+
 def _schema(*types: str, **more: Any) -> WithJsonSchema:
     return WithJsonSchema({"type": list(types) if len(types) > 1 else types[0], **more})
 
 
-Label = Annotated[str, PlainValidator(_label), _schema("string", "number", "boolean")]
 Name = Annotated[str, PlainValidator(_name), _schema("string", "number", "boolean")]
 Names = Annotated[
     tuple[Name, ...],
@@ -180,6 +192,9 @@ Names = Annotated[
     AfterValidator(lambda names: tuple(dict.fromkeys(names))),
     _schema("array", "string", items={"type": ["string", "number", "boolean"]}),
 ]
+_ONE_OR_SEVERAL = _schema("string", "number", "boolean", "array")
+LabelOrLabels = Annotated[str | tuple[str, ...], _one_or_several(_label), _ONE_OR_SEVERAL]
+NameOrNames = Annotated[str | tuple[str, ...], _one_or_several(_name), _ONE_OR_SEVERAL]
 Duration = Annotated[
     dt.timedelta, PlainValidator(lambda value: duration(value)), _schema("string", examples=["7d", "12h"])
 ]

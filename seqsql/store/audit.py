@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from seqsql.moments import ALL
 from seqsql.query.fetch import summed
 from seqsql.query.rollup import USED_EVENTS
-from seqsql.query.units import UNIT_TALLIES
+from seqsql.query.status import UNIT_TALLIES
 from seqsql.store.changes import Gap, are_few, are_most, gains, shortfalls, totals
 from seqsql.store.state_table import as_rows, tallied
 from seqsql.text import counted, listed

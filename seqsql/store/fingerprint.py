@@ -12,6 +12,7 @@ import ibis.expr.types as ir
 from seqsql.metrics.aggregates import Aggregate
 from seqsql.sources.live import expanded_path, is_in_process
 from seqsql.spec.experiment import Experiment, resolved
+from seqsql.text import several
 
 
 def fingerprint(experiment: Experiment, *, of_counts: Collection[str] | None = None) -> str:
@@ -27,6 +28,10 @@ def fingerprint(experiment: Experiment, *, of_counts: Collection[str] | None = N
             return str(ibis.to_sql(value))
         return str(value) if isinstance(value, dt.datetime | dt.timedelta) else type(value).__name__
 
+    def files(written: str | tuple[str, ...] | None) -> Any:
+        paths = [expanded_path(path, experiment._folder) for path in several(written)]
+        return paths[0] if len(paths) == 1 else paths or None
+
     def stated(values: dict[str, Any]) -> dict[str, Any]:
         """Keys that a later release adds are unset in today's specs, and leave their fingerprints alone."""
         return {key: value for key, value in values.items() if value is not None and value is not False}
@@ -38,7 +43,7 @@ def fingerprint(experiment: Experiment, *, of_counts: Collection[str] | None = N
                 | {
                     "columns": None,
                     "complete_until": None,
-                    "file": source.file and expanded_path(source.file, experiment._folder),
+                    "file": files(source.file),
                 }
             )
             for source in experiment.sources

@@ -24,7 +24,7 @@ from seqsql.store.audit import IS_UNIT, SEEN, SETTLED, SETTLING, TALLY
 from seqsql.store.fingerprint import fingerprint
 from seqsql.store.results import SERIES, comparing
 from seqsql.store.state_table import ROWS, WROTE, StateTable, as_rows, tallied
-from seqsql.text import listed
+from seqsql.text import Urgent, listed
 
 _METRIC, _BUCKET = pc.field("metric"), pc.field("bucket")
 # Rows that hold only a time: up to which data counts as complete, and of the run whose counts are stored.
@@ -56,8 +56,9 @@ class State:
         }
         self._stored = ROWS.empty_table() if full_refresh else self._resumed()
         self._complete = self._time_of(_HEADER) or _NEVER
+        self._warnings += self._shrunken(timeline)
         self.timeline = timeline
-        if spec.units.time:
+        if self._experiment.units.time:
             since = None if self._complete == _NEVER else self._since(self._complete)
             self.timeline = replace(timeline, since=since, next_since=self._since(self._now))
 
@@ -88,6 +89,20 @@ class State:
             else ROWS.empty_table()
         )
 
+    def _shrunken(self, timeline: Timeline) -> list[str]:
+        """With `last_event`, a table that has lost rows looks like a step back in time."""
+        seen_until = self._time_of(_LAST_LOOK)
+        if not seen_until or (timeline.horizon and timeline.horizon < seen_until):
+            return []
+        names = [name for name, last in timeline.last_events.items() if last < seen_until]
+        warning = (
+            f"The last event of {listed(names)} is before "
+            f"{self._experiment.local(seen_until):%Y-%m-%d %H:%M}, "
+            "up to which an earlier run counted. The table may be empty or partly loaded; until it is whole, "
+            "the results end where it does."
+        )
+        return [Urgent(warning)] if names else []
+
     def must_rebuild(self, fresh: Fetched) -> bool:
         """Whether `fresh` shows that final buckets lack much. If so, `timeline` now reads everything."""
         if self.timeline.since is None:
@@ -116,7 +131,9 @@ class State:
         moments = self._joined(moments, TALLY.is_null(), self._is_final)
         # Old tallies are stored as they were, so that a late exposure is reported until a full refresh.
         tallies = tallies.filter(_IS_REPORTED)
-        to_store = self._joined(tallies, _IS_REPORTED, self._is_old)
+        # State in format 1 has no hours yet.
+        has_hours = len(self._stored.filter(TALLY.isin(ACTIVITY))) > 0
+        to_store = self._joined(tallies, _IS_REPORTED, self._is_old & (~TALLY.isin(ACTIVITY) | has_hours))
         from_store = TALLY.isin(ACTIVITY) if self._experiment.units.id else TALLY.is_valid()
         tallies = pa.concat_tables([tallies.filter(~from_store), to_store.filter(from_store)])
         tallies = _like(tallies.append_column("subject", tallies["metric"]), fresh.tallies)

@@ -36,11 +36,11 @@ WITH "sq_rows" AS (
     "t0"."id" AS "id",
     "t0"."status" AS "status",
     CASE WHEN isNotNull("t0"."id") THEN "t0"."time" END AS "time",
-    COUNT(*) AS "size",
     MIN("t0"."arm") AS "arm",
     MIN("t0"."segment_0") AS "segment_0",
     MAX("t0"."arm") AS "arm_last",
-    MAX("t0"."segment_0") AS "segment_0_last"
+    MAX("t0"."segment_0") AS "segment_0_last",
+    COUNT(*) AS "size"
   FROM "sq_rows" AS "t0"
   GROUP BY
     "t0"."id", "t0"."status",
@@ -50,11 +50,11 @@ WITH "sq_rows" AS (
     "t0"."id" AS "id",
     "t0"."status" AS "status",
     "t0"."time" AS "time",
-    SUM("t0"."size") OVER (PARTITION BY "t0"."id", "t0"."status" ORDER BY "t0"."time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) AS "size",
     "t0"."arm" AS "arm",
     "t0"."segment_0" AS "segment_0",
     "t0"."arm_last" AS "arm_last",
     "t0"."segment_0_last" AS "segment_0_last",
+    SUM("t0"."size") OVER (PARTITION BY "t0"."id", "t0"."status" ORDER BY "t0"."time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) AS "size",
     ROW_NUMBER() OVER (PARTITION BY "t0"."id", "t0"."status" ORDER BY "t0"."time" ASC) - 1 AS "position",
     MIN("t0"."arm") OVER (PARTITION BY "t0"."id", "t0"."status" ORDER BY "t0"."time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) <> MAX("t0"."arm_last") OVER (PARTITION BY "t0"."id", "t0"."status" ORDER BY "t0"."time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) AS "several_arms"
   FROM "sq_instants" AS "t0"
@@ -188,7 +188,22 @@ WITH "sq_rows" AS (
           THEN (toUnixTimestamp64Micro("t0"."event_local") / 1e6) - (toUnixTimestamp64Micro("t0"."opens_0") / 1e6)
         END
       END
-    ) AS "delays",
+    ) AS "squares",
+    SUM(
+      CASE
+        WHEN ("t0"."event_table" = 1)
+        AND (("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")) THEN CASE
+          WHEN "t0"."event_table" = 1
+          THEN (toUnixTimestamp64Micro("t0"."event_local") / 1e6) - (toUnixTimestamp64Micro("t0"."opens_0") / 1e6)
+        END * CASE
+          WHEN "t0"."event_table" = 1
+          THEN (toUnixTimestamp64Micro("t0"."event_local") / 1e6) - (toUnixTimestamp64Micro("t0"."opens_0") / 1e6)
+        END * CASE
+          WHEN "t0"."event_table" = 1
+          THEN (toUnixTimestamp64Micro("t0"."event_local") / 1e6) - (toUnixTimestamp64Micro("t0"."opens_0") / 1e6)
+        END
+      END
+    ) AS "cubes",
     GROUPING("t0"."arm") AS "in_second"
   FROM "sq_attributed" AS "t0"
   GROUP BY
@@ -227,8 +242,16 @@ WITH "sq_rows" AS (
       AND (
         ("t0"."in_second" = 1)
         AND ("t0"."event_hour" >= addSeconds(toDateTime64(CAST('1900-01-01 00:00:00' AS DateTime64(6)), 6, 'UTC'), timeZoneOffset(CAST('1900-01-01 00:00:00' AS DateTime64(6)))))
-      ) THEN CAST("t0"."delays" AS Nullable(Float64))
-    END AS "tally_1_delays",
+      ) THEN CAST("t0"."squares" AS Nullable(Float64))
+    END AS "tally_1_squares",
+    CASE
+      WHEN ("t0"."in_second" = 1)
+      AND ("t0"."event_table" = 1)
+      AND (
+        ("t0"."in_second" = 1)
+        AND ("t0"."event_hour" >= addSeconds(toDateTime64(CAST('1900-01-01 00:00:00' AS DateTime64(6)), 6, 'UTC'), timeZoneOffset(CAST('1900-01-01 00:00:00' AS DateTime64(6)))))
+      ) THEN CAST("t0"."cubes" AS Nullable(Float64))
+    END AS "tally_1_cubes",
     CASE WHEN NOT ("t0"."in_second" = 1) THEN "t0"."status" END AS "status",
     CASE
       WHEN ("t0"."in_second" = 1)
@@ -248,7 +271,8 @@ WITH "sq_rows" AS (
     CASE WHEN COALESCE("t2"."value_1", 0.0) > 500.0 THEN 500.0 ELSE COALESCE("t2"."value_1", 0.0) END AS "value_1",
     "t2"."tally_1_in_hour" AS "tally_1_in_hour",
     "t2"."tally_1_in_windows" AS "tally_1_in_windows",
-    "t2"."tally_1_delays" AS "tally_1_delays",
+    "t2"."tally_1_squares" AS "tally_1_squares",
+    "t2"."tally_1_cubes" AS "tally_1_cubes",
     "t2"."status" AS "status",
     "t2"."hour" AS "hour"
   FROM (
@@ -278,7 +302,8 @@ WITH "sq_rows" AS (
     SUM("t0"."size") AS "size",
     SUM("t0"."tally_1_in_hour") AS "tally_1_in_hour",
     SUM("t0"."tally_1_in_windows") AS "tally_1_in_windows",
-    SUM("t0"."tally_1_delays") AS "tally_1_delays",
+    SUM("t0"."tally_1_squares") AS "tally_1_squares",
+    SUM("t0"."tally_1_cubes") AS "tally_1_cubes",
     MAX("t0"."time") AS "latest",
     COUNT("t0"."value_0") AS "m0_n",
     sumKahan("t0"."value_0") / nullIf(COUNT("t0"."value_0"), 0) AS "m0_mean",
@@ -307,7 +332,8 @@ WITH "sq_rows" AS (
     "t0"."size" AS "size",
     "t0"."tally_1_in_hour" AS "tally_1_in_hour",
     "t0"."tally_1_in_windows" AS "tally_1_in_windows",
-    "t0"."tally_1_delays" AS "tally_1_delays",
+    "t0"."tally_1_squares" AS "tally_1_squares",
+    "t0"."tally_1_cubes" AS "tally_1_cubes",
     (toUnixTimestamp64Micro("t0"."latest") / 1e6) AS "latest",
     "t0"."m0_n" AS "m0_n",
     "t0"."m0_mean" AS "m0_mean",
@@ -328,7 +354,7 @@ WITH "sq_rows" AS (
       "t3"."segment" AS "segment"
     FROM (
       SELECT
-        0 AS "topic" UNION ALL SELECT 1 UNION ALL SELECT 2 UNION ALL SELECT 3 UNION ALL SELECT 4 UNION ALL SELECT 5
+        0 AS "topic" UNION ALL SELECT 1 UNION ALL SELECT 2 UNION ALL SELECT 3 UNION ALL SELECT 4 UNION ALL SELECT 5 UNION ALL SELECT 6
     ) AS "t2"
     CROSS JOIN (
       SELECT
@@ -341,7 +367,7 @@ WITH "sq_rows" AS (
   /* A row for each cell, topic and segment. */
   SELECT
     "t2"."status" BETWEEN 1 AND 4 AS "counted",
-    "t3"."topic" + CASE "t3"."topic" WHEN 5 THEN "t2"."status" ELSE 0 END AS "topic",
+    "t3"."topic" + CASE "t3"."topic" WHEN 6 THEN "t2"."status" ELSE 0 END AS "topic",
     "t3"."segment" AS "segment",
     CASE "t3"."segment" WHEN 1 THEN "t2"."segment_0" ELSE '(all)' END AS "segment_value",
     CASE "t3"."topic"
@@ -350,9 +376,10 @@ WITH "sq_rows" AS (
       WHEN 2 THEN "t2"."bin_bucket"
       WHEN 3 THEN "t2"."bin_bucket"
       WHEN 4 THEN "t2"."bin_bucket"
+      WHEN 5 THEN "t2"."bin_bucket"
       ELSE "t2"."bucket_0"
     END AS "bucket",
-    CASE WHEN "t3"."topic" IN (2, 3, 4) THEN "t2"."bin" END AS "bin",
+    CASE WHEN "t3"."topic" IN (2, 3, 4, 5) THEN "t2"."bin" END AS "bin",
     "t2"."latest" AS "latest",
     "t2"."arm" AS "arm",
     COALESCE(
@@ -361,8 +388,9 @@ WITH "sq_rows" AS (
         WHEN 1 THEN CAST("t2"."m1_n" AS Nullable(Float64))
         WHEN 2 THEN "t2"."tally_1_in_hour"
         WHEN 3 THEN "t2"."tally_1_in_windows"
-        WHEN 4 THEN "t2"."tally_1_delays"
-        WHEN 5 THEN CAST("t2"."size" AS Nullable(Float64))
+        WHEN 4 THEN "t2"."tally_1_squares"
+        WHEN 5 THEN "t2"."tally_1_cubes"
+        WHEN 6 THEN CAST("t2"."size" AS Nullable(Float64))
       END,
       0
     ) AS "n",
@@ -403,7 +431,7 @@ WITH "sq_rows" AS (
       "t0"."variance" AS "variance"
     FROM "sq_crossed" AS "t0"
     WHERE
-      (("t0"."counted" AND isNotNull("t0"."bucket")) OR "t0"."topic" IN (2, 3, 4)) AND "t0"."n" > 0
+      (("t0"."counted" AND isNotNull("t0"."bucket")) OR "t0"."topic" IN (2, 3, 4, 5)) AND "t0"."n" > 0
   ) AS "t1"
 ), "sq_moments" AS (
   /* Count, mean and variance of the units that enter in each bucket. */
@@ -428,7 +456,7 @@ WITH "sq_rows" AS (
   FROM "sq_centred" AS "t0"
   GROUP BY
     "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket", "t0"."bin", "t0"."arm"
-), "sq_hours" AS (
+), "sq_flow" AS (
   /* From here to marked_moments: whether an event table falls silent before windows close. */
   SELECT
     "t0"."topic" AS "topic",
@@ -441,9 +469,37 @@ WITH "sq_rows" AS (
     "t0"."mean" AS "mean",
     "t0"."variance" AS "variance",
     "t0"."latest" AS "latest",
-    MAX("t0"."bin") OVER (PARTITION BY "t0"."topic") AS "last_hour",
-    MAX("t0"."bin") OVER (PARTITION BY "t0"."topic" ORDER BY "t0"."bin" ASC ROWS BETWEEN UNBOUNDED PRECEDING AND 1 preceding) AS "previous_hour"
+    CASE
+      WHEN (
+        SUM("t0"."n") OVER (PARTITION BY "t0"."topic" ORDER BY "t0"."bin" ASC ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) > CASE
+          WHEN (SUM("t0"."n") OVER (PARTITION BY "t0"."topic") / 500) > 10.0 THEN 10.0
+          ELSE SUM("t0"."n") OVER (PARTITION BY "t0"."topic") / 500
+        END
+      )
+      AND (
+        SUM("t0"."n") OVER (PARTITION BY "t0"."topic" ORDER BY "t0"."bin" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) > CASE
+          WHEN (SUM("t0"."n") OVER (PARTITION BY "t0"."topic") / 500) > 10.0 THEN 10.0
+          ELSE SUM("t0"."n") OVER (PARTITION BY "t0"."topic") / 500
+        END
+      ) THEN "t0"."bin"
+    END AS "hour"
   FROM "sq_moments" AS "t0"
+), "sq_hours" AS (
+  SELECT
+    "t0"."topic" AS "topic",
+    "t0"."segment" AS "segment",
+    "t0"."segment_value" AS "segment_value",
+    "t0"."bucket" AS "bucket",
+    "t0"."bin" AS "bin",
+    "t0"."arm" AS "arm",
+    "t0"."n" AS "n",
+    "t0"."mean" AS "mean",
+    "t0"."variance" AS "variance",
+    "t0"."latest" AS "latest",
+    "t0"."hour" AS "hour",
+    MAX("t0"."hour") OVER (PARTITION BY "t0"."topic") AS "last_hour",
+    MAX("t0"."hour") OVER (PARTITION BY "t0"."topic" ORDER BY "t0"."bin" ASC ROWS BETWEEN UNBOUNDED PRECEDING AND 1 preceding) AS "previous_hour"
+  FROM "sq_flow" AS "t0"
 ), "sq_activity" AS (
   SELECT
     "t0"."topic" AS "topic",
@@ -456,17 +512,19 @@ WITH "sq_rows" AS (
     "t0"."variance" AS "variance",
     "t0"."bin" AS "bin",
     "t0"."latest" AS "latest",
-    MAX(CASE WHEN "t0"."topic" = 2 THEN "t0"."bin" END) OVER () AS "last_0",
-    MIN(CASE WHEN ("t0"."topic" = 2) AND ("t0"."bin" > ("t0"."last_hour" - 840)) THEN "t0"."bin" END) OVER () AS "first_0",
-    SUM(CASE WHEN ("t0"."topic" = 2) AND ("t0"."bin" > ("t0"."last_hour" - 840)) THEN "t0"."n" END) OVER () AS "events_0",
+    MAX(CASE WHEN "t0"."topic" = 2 THEN "t0"."hour" END) OVER () AS "last_0",
+    MIN(CASE WHEN ("t0"."topic" = 2) AND ("t0"."hour" > ("t0"."last_hour" - 840)) THEN "t0"."hour" END) OVER () AS "first_0",
+    SUM(CASE WHEN ("t0"."topic" = 2) AND ("t0"."hour" > ("t0"."last_hour" - 840)) THEN "t0"."n" END) OVER () AS "events_0",
     MAX(
       CASE
-        WHEN ("t0"."topic" = 2) AND ("t0"."previous_hour" > ("t0"."last_hour" - 840)) THEN ("t0"."bin" - "t0"."previous_hour") - 1
+        WHEN ("t0"."topic" = 2) AND ("t0"."previous_hour" > ("t0"."last_hour" - 840)) THEN ("t0"."hour" - "t0"."previous_hour") - 1
       END
     ) OVER () AS "longest_gap_0",
+    SUM(CASE WHEN ("t0"."topic" = 2) AND ("t0"."hour" > ("t0"."last_hour" - 24)) THEN "t0"."n" END) OVER () AS "on_last_day_0",
     MIN(CASE WHEN "t0"."topic" = 3 THEN "t0"."bin" END) OVER () AS "first_in_window_0",
     SUM(CASE WHEN "t0"."topic" = 3 THEN "t0"."n" END) OVER () AS "in_windows_0",
-    SUM(CASE WHEN "t0"."topic" = 4 THEN "t0"."n" END) OVER () AS "delays_0"
+    SUM(CASE WHEN "t0"."topic" = 4 THEN "t0"."n" END) OVER () AS "squares_0",
+    SUM(CASE WHEN "t0"."topic" = 5 THEN "t0"."n" END) OVER () AS "cubes_0"
   FROM "sq_hours" AS "t0"
 ), "sq_silences" AS (
   SELECT
@@ -483,6 +541,7 @@ WITH "sq_rows" AS (
     CASE
       WHEN "t0"."events_0" >= 10 THEN CASE
         WHEN (("t0"."last_0" % 168) < 48)
+        AND (((toUnixTimestamp64Micro(addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))) / 1e6) / 3600) < (("t0"."last_0" - ("t0"."last_0" % 168)) + 120))
         AND (((("t0"."last_0" + 1) - "t0"."first_0") < 168) OR (COALESCE("t0"."longest_gap_0", 0) >= 12))
         THEN CASE
           WHEN CASE
@@ -505,8 +564,25 @@ WITH "sq_rows" AS (
     END AS "tolerance_0",
     CASE
       WHEN ("t0"."in_windows_0" >= 10)
-      AND (("t0"."last_0" - "t0"."first_in_window_0") >= (((SQRT(COALESCE("t0"."delays_0", 0) / nullIf("t0"."in_windows_0", 0)) * 2) / 3600) * 2))
-      THEN (SQRT(COALESCE("t0"."delays_0", 0) / nullIf("t0"."in_windows_0", 0)) * 2) / 3600
+      AND (
+        ("t0"."last_0" - "t0"."first_in_window_0") >= (
+          (
+            (
+              CASE
+                WHEN "t0"."on_last_day_0" < ((("t0"."events_0" * 6) / nullIf(("t0"."last_0" + 1) - "t0"."first_0", 0)) + 12)
+                THEN 0.8
+                ELSE 1.5
+              END * CASE WHEN "t0"."squares_0" > 0 THEN "t0"."cubes_0" / nullIf("t0"."squares_0", 0) ELSE 0.0 END
+            ) / 3600
+          ) * 2
+        )
+      ) THEN (
+        CASE
+          WHEN "t0"."on_last_day_0" < ((("t0"."events_0" * 6) / nullIf(("t0"."last_0" + 1) - "t0"."first_0", 0)) + 12)
+          THEN 0.8
+          ELSE 1.5
+        END * CASE WHEN "t0"."squares_0" > 0 THEN "t0"."cubes_0" / nullIf("t0"."squares_0", 0) ELSE 0.0 END
+      ) / 3600
     END AS "reach_0"
   FROM "sq_activity" AS "t0"
   WHERE
@@ -625,7 +701,8 @@ WITH "sq_rows" AS (
     "t0"."n" AS "n",
     "t0"."mean" AS "mean",
     "t0"."variance" AS "variance",
-    "t0"."events_end_early" AS "events_end_early"
+    "t0"."events_end_early" AS "events_end_early",
+    'control' AS "control"
   FROM "sq_filled" AS "t0"
 ), "sq_grid" AS (
   SELECT
@@ -648,6 +725,7 @@ WITH "sq_rows" AS (
     "t0"."n" AS "n",
     "t0"."mean" AS "mean",
     "t0"."variance" AS "variance",
+    "t0"."control" AS "control",
     SUM("t0"."n") OVER (
       PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
       ORDER BY "t0"."bucket_number" ASC
@@ -701,6 +779,7 @@ WITH "sq_rows" AS (
     "t0"."n" AS "n",
     "t0"."mean" AS "mean",
     "t0"."variance" AS "variance",
+    "t0"."control" AS "control",
     "t0"."total_n" AS "total_n",
     "t0"."positives" AS "positives",
     "t0"."negatives" AS "negatives",
@@ -722,6 +801,7 @@ WITH "sq_rows" AS (
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
     "t0"."n" AS "n",
+    "t0"."control" AS "control",
     "t0"."total_n" AS "total_n",
     "t0"."origin_mean" AS "origin_mean",
     "t0"."positives" AS "positives",
@@ -755,6 +835,7 @@ WITH "sq_rows" AS (
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
     "t0"."n" AS "n",
+    "t0"."control" AS "control",
     "t0"."total_n" AS "total_n",
     "t0"."positives" AS "positives",
     "t0"."negatives" AS "negatives",
@@ -777,6 +858,7 @@ WITH "sq_rows" AS (
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
     "t0"."n" AS "n",
+    "t0"."control" AS "control",
     "t0"."total_n" AS "total_n",
     "t0"."positives" AS "positives",
     "t0"."negatives" AS "negatives",
@@ -804,6 +886,7 @@ WITH "sq_rows" AS (
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
     "t0"."n" AS "n",
+    "t0"."control" AS "control",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
@@ -847,6 +930,7 @@ WITH "sq_rows" AS (
     "t1"."arm_number" AS "arm_number",
     "t1"."arm" AS "arm",
     "t1"."bucket" AS "bucket",
+    "t1"."control" AS "control",
     "t1"."total_n" AS "total_n",
     "t1"."cumulative_mean" AS "cumulative_mean",
     "t1"."cumulative_variance" AS "cumulative_variance",
@@ -917,6 +1001,7 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."control" AS "control",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
@@ -978,6 +1063,7 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."control" AS "control",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
@@ -1019,6 +1105,7 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."control" AS "control",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
@@ -1087,6 +1174,7 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."control" AS "control",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
@@ -1165,6 +1253,7 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."control" AS "control",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
@@ -1243,6 +1332,7 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."control" AS "control",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
@@ -1299,6 +1389,7 @@ WITH "sq_rows" AS (
     "t0"."arm_number" AS "arm_number",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."control" AS "control",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
@@ -1344,6 +1435,7 @@ WITH "sq_rows" AS (
     "t0"."segment_value" AS "segment_value",
     "t0"."arm" AS "arm",
     "t0"."bucket" AS "bucket",
+    "t0"."control" AS "control",
     "t0"."total_n" AS "total_n",
     "t0"."cumulative_mean" AS "cumulative_mean",
     "t0"."cumulative_variance" AS "cumulative_variance",
@@ -1383,7 +1475,7 @@ SELECT
   "t0"."segment_value" AS "segment_value",
   "t0"."bucket" AS "bucket",
   "t0"."arm" AS "arm",
-  'control' AS "control",
+  "t0"."control" AS "control",
   CAST("t0"."n_control" AS Nullable(Int64)) AS "n_control",
   CAST("t0"."total_n" AS Nullable(Int64)) AS "n_arm",
   "t0"."mean_control" AS "mean_control",

@@ -34,19 +34,18 @@ WITH "sq_rows" AS (
   SELECT
     "id", "status",
     CASE WHEN "id" IS NOT NULL THEN "time" END AS "time",
-    COUNT(*) AS "size",
     MIN("arm") AS "arm",
     MIN("segment_0") AS "segment_0",
     MAX("arm") AS "arm_last",
-    MAX("segment_0") AS "segment_0_last"
+    MAX("segment_0") AS "segment_0_last",
+    COUNT(*) AS "size"
   FROM "sq_rows" AS "t0"
   GROUP BY
     1, 2, 3
 ), "sq_first_rows" AS (
   SELECT
-    "id", "status", "time",
+    "id", "status", "time", "arm", "segment_0", "arm_last", "segment_0_last",
     SUM("size") OVER (PARTITION BY "id", "status" ORDER BY "time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) AS "size",
-    "arm", "segment_0", "arm_last", "segment_0_last",
     ROW_NUMBER() OVER (PARTITION BY "id", "status" ORDER BY "time" ASC) - 1 AS "position",
     MIN("arm") OVER (PARTITION BY "id", "status" ORDER BY "time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) <> MAX("arm_last") OVER (PARTITION BY "id", "status" ORDER BY "time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) AS "several_arms"
   FROM "sq_instants" AS "t0"
@@ -131,7 +130,13 @@ WITH "sq_rows" AS (
         WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0"))
         THEN CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END * CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END
       END
-    ) AS "delays",
+    ) AS "squares",
+    SUM(
+      CASE
+        WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0"))
+        THEN CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END * CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END * CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END
+      END
+    ) AS "cubes",
     GROUPING("arm") AS "in_second"
   FROM "sq_attributed" AS "t0"
   GROUP BY
@@ -155,8 +160,14 @@ WITH "sq_rows" AS (
       WHEN ("in_second" = 1)
       AND ("event_table" = 1)
       AND (("in_second" = 1) AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP)))
-      THEN CAST("delays" AS DOUBLE)
-    END AS "tally_1_delays",
+      THEN CAST("squares" AS DOUBLE)
+    END AS "tally_1_squares",
+    CASE
+      WHEN ("in_second" = 1)
+      AND ("event_table" = 1)
+      AND (("in_second" = 1) AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP)))
+      THEN CAST("cubes" AS DOUBLE)
+    END AS "tally_1_cubes",
     CASE WHEN NOT ("in_second" = 1) THEN "status" END AS "status",
     CASE
       WHEN ("in_second" = 1) AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP))
@@ -169,7 +180,7 @@ WITH "sq_rows" AS (
     "arm", "segment_0", "id", "time", "size",
     CAST(CAST(COALESCE("value_0", 0.0) > 0 AS INT) AS DOUBLE) AS "value_0",
     CASE WHEN COALESCE("value_1", 0.0) > 500.0 THEN 500.0 ELSE COALESCE("value_1", 0.0) END AS "value_1",
-    "tally_1_in_hour", "tally_1_in_windows", "tally_1_delays", "status", "hour"
+    "tally_1_in_hour", "tally_1_in_windows", "tally_1_squares", "tally_1_cubes", "status", "hour"
   FROM (
     SELECT
       "t1".*
@@ -194,7 +205,8 @@ WITH "sq_rows" AS (
     SUM("size") AS "size",
     SUM("tally_1_in_hour") AS "tally_1_in_hour",
     SUM("tally_1_in_windows") AS "tally_1_in_windows",
-    SUM("tally_1_delays") AS "tally_1_delays",
+    SUM("tally_1_squares") AS "tally_1_squares",
+    SUM("tally_1_cubes") AS "tally_1_cubes",
     MAX("time") AS "latest",
     COUNT("value_0") AS "m0_n",
     FSUM("value_0") / NULLIF(COUNT("value_0"), 0) AS "m0_mean",
@@ -213,7 +225,8 @@ WITH "sq_rows" AS (
     END AS "status",
     "arm",
     COALESCE("segment_0", '(missing)') AS "segment_0",
-    "bucket_0", "bucket_1", "size", "tally_1_in_hour", "tally_1_in_windows", "tally_1_delays",
+    "bucket_0", "bucket_1", "size", "tally_1_in_hour", "tally_1_in_windows", "tally_1_squares",
+    "tally_1_cubes",
     DATE_PART('epoch', "latest") AS "latest",
     "m0_n", "m0_mean", "m0_variance", "m1_n", "m1_mean", "m1_variance",
     CAST(FLOOR(DATE_PART('epoch', "hour") / 3600) AS BIGINT) AS "bin",
@@ -228,7 +241,7 @@ WITH "sq_rows" AS (
       "t2"."topic", "t3"."segment"
     FROM (
       SELECT
-        0 AS "topic" UNION ALL SELECT 1 UNION ALL SELECT 2 UNION ALL SELECT 3 UNION ALL SELECT 4 UNION ALL SELECT 5
+        0 AS "topic" UNION ALL SELECT 1 UNION ALL SELECT 2 UNION ALL SELECT 3 UNION ALL SELECT 4 UNION ALL SELECT 5 UNION ALL SELECT 6
     ) AS "t2"
     CROSS JOIN (
       SELECT
@@ -241,7 +254,7 @@ WITH "sq_rows" AS (
   /* A row for each cell, topic and segment. */
   SELECT
     "t2"."status" BETWEEN 1 AND 4 AS "counted",
-    "t3"."topic" + CASE "t3"."topic" WHEN 5 THEN "t2"."status" ELSE 0 END AS "topic",
+    "t3"."topic" + CASE "t3"."topic" WHEN 6 THEN "t2"."status" ELSE 0 END AS "topic",
     "t3"."segment",
     CASE "t3"."segment" WHEN 1 THEN "t2"."segment_0" ELSE '(all)' END AS "segment_value",
     CASE "t3"."topic"
@@ -250,9 +263,10 @@ WITH "sq_rows" AS (
       WHEN 2 THEN "t2"."bin_bucket"
       WHEN 3 THEN "t2"."bin_bucket"
       WHEN 4 THEN "t2"."bin_bucket"
+      WHEN 5 THEN "t2"."bin_bucket"
       ELSE "t2"."bucket_0"
     END AS "bucket",
-    CASE WHEN "t3"."topic" IN (2, 3, 4) THEN "t2"."bin" END AS "bin",
+    CASE WHEN "t3"."topic" IN (2, 3, 4, 5) THEN "t2"."bin" END AS "bin",
     "t2"."latest", "t2"."arm",
     COALESCE(
       CASE "t3"."topic"
@@ -260,8 +274,9 @@ WITH "sq_rows" AS (
         WHEN 1 THEN CAST("t2"."m1_n" AS DOUBLE)
         WHEN 2 THEN "t2"."tally_1_in_hour"
         WHEN 3 THEN "t2"."tally_1_in_windows"
-        WHEN 4 THEN "t2"."tally_1_delays"
-        WHEN 5 THEN CAST("t2"."size" AS DOUBLE)
+        WHEN 4 THEN "t2"."tally_1_squares"
+        WHEN 5 THEN "t2"."tally_1_cubes"
+        WHEN 6 THEN CAST("t2"."size" AS DOUBLE)
       END,
       0
     ) AS "n",
@@ -281,7 +296,7 @@ WITH "sq_rows" AS (
       "topic", "segment", "segment_value", "bucket", "bin", "latest", "arm", "n", "mean", "variance"
     FROM "sq_crossed" AS "t0"
     WHERE
-      (("counted" AND ("bucket" IS NOT NULL)) OR "topic" IN (2, 3, 4)) AND "n" > 0
+      (("counted" AND ("bucket" IS NOT NULL)) OR "topic" IN (2, 3, 4, 5)) AND "n" > 0
   ) AS "t1"
 ), "sq_moments" AS MATERIALIZED (
   /* Count, mean and variance of the units that enter in each bucket. */
@@ -299,27 +314,47 @@ WITH "sq_rows" AS (
   FROM "sq_centred" AS "t0"
   GROUP BY
     1, 2, 3, 4, 5, 6
-), "sq_hours" AS (
+), "sq_flow" AS (
   /* From here to marked_moments: whether an event table falls silent before windows close. */
   SELECT
     "topic", "segment", "segment_value", "bucket", "bin", "arm", "n", "mean", "variance", "latest",
-    MAX("bin") OVER (PARTITION BY "topic") AS "last_hour",
-    MAX("bin") OVER (PARTITION BY "topic" ORDER BY "bin" ASC ROWS BETWEEN UNBOUNDED PRECEDING AND 1 preceding) AS "previous_hour"
+    CASE
+      WHEN (
+        SUM("n") OVER (PARTITION BY "topic" ORDER BY "bin" ASC ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) > CASE
+          WHEN (SUM("n") OVER (PARTITION BY "topic") / 500) > 10.0 THEN 10.0
+          ELSE SUM("n") OVER (PARTITION BY "topic") / 500
+        END
+      )
+      AND (
+        SUM("n") OVER (PARTITION BY "topic" ORDER BY "bin" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) > CASE
+          WHEN (SUM("n") OVER (PARTITION BY "topic") / 500) > 10.0 THEN 10.0
+          ELSE SUM("n") OVER (PARTITION BY "topic") / 500
+        END
+      ) THEN "bin"
+    END AS "hour"
   FROM "sq_moments" AS "t0"
+), "sq_hours" AS (
+  SELECT
+    "topic", "segment", "segment_value", "bucket", "bin", "arm", "n", "mean", "variance", "latest", "hour",
+    MAX("hour") OVER (PARTITION BY "topic") AS "last_hour",
+    MAX("hour") OVER (PARTITION BY "topic" ORDER BY "bin" ASC ROWS BETWEEN UNBOUNDED PRECEDING AND 1 preceding) AS "previous_hour"
+  FROM "sq_flow" AS "t0"
 ), "sq_activity" AS (
   SELECT
     "topic", "segment", "segment_value", "bucket", "arm", "n", "mean", "variance", "bin", "latest",
-    MAX(CASE WHEN "topic" = 2 THEN "bin" END) OVER () AS "last_0",
-    MIN(CASE WHEN ("topic" = 2) AND ("bin" > ("last_hour" - 840)) THEN "bin" END) OVER () AS "first_0",
-    SUM(CASE WHEN ("topic" = 2) AND ("bin" > ("last_hour" - 840)) THEN "n" END) OVER () AS "events_0",
+    MAX(CASE WHEN "topic" = 2 THEN "hour" END) OVER () AS "last_0",
+    MIN(CASE WHEN ("topic" = 2) AND ("hour" > ("last_hour" - 840)) THEN "hour" END) OVER () AS "first_0",
+    SUM(CASE WHEN ("topic" = 2) AND ("hour" > ("last_hour" - 840)) THEN "n" END) OVER () AS "events_0",
     MAX(
       CASE
-        WHEN ("topic" = 2) AND ("previous_hour" > ("last_hour" - 840)) THEN ("bin" - "previous_hour") - 1
+        WHEN ("topic" = 2) AND ("previous_hour" > ("last_hour" - 840)) THEN ("hour" - "previous_hour") - 1
       END
     ) OVER () AS "longest_gap_0",
+    SUM(CASE WHEN ("topic" = 2) AND ("hour" > ("last_hour" - 24)) THEN "n" END) OVER () AS "on_last_day_0",
     MIN(CASE WHEN "topic" = 3 THEN "bin" END) OVER () AS "first_in_window_0",
     SUM(CASE WHEN "topic" = 3 THEN "n" END) OVER () AS "in_windows_0",
-    SUM(CASE WHEN "topic" = 4 THEN "n" END) OVER () AS "delays_0"
+    SUM(CASE WHEN "topic" = 4 THEN "n" END) OVER () AS "squares_0",
+    SUM(CASE WHEN "topic" = 5 THEN "n" END) OVER () AS "cubes_0"
   FROM "sq_hours" AS "t0"
 ), "sq_silences" AS (
   SELECT
@@ -327,6 +362,7 @@ WITH "sq_rows" AS (
     CASE
       WHEN "events_0" >= 10 THEN CASE
         WHEN (("last_0" % 168) < 48)
+        AND ((DATE_PART('epoch', MAKE_TIMESTAMP(EPOCH_US(CURRENT_TIMESTAMP))) / 3600) < (("last_0" - ("last_0" % 168)) + 120))
         AND (((("last_0" + 1) - "first_0") < 168) OR (COALESCE("longest_gap_0", 0) >= 12)) THEN CASE
           WHEN CASE
             WHEN (((("last_0" + 1) - "first_0") / NULLIF("events_0", 0)) * 20) < (COALESCE("longest_gap_0", 0) * 2)
@@ -348,8 +384,24 @@ WITH "sq_rows" AS (
     END AS "tolerance_0",
     CASE
       WHEN ("in_windows_0" >= 10)
-      AND (("last_0" - "first_in_window_0") >= (((SQRT(COALESCE("delays_0", 0) / NULLIF("in_windows_0", 0)) * 2) / 3600) * 2))
-      THEN (SQRT(COALESCE("delays_0", 0) / NULLIF("in_windows_0", 0)) * 2) / 3600
+      AND (
+        ("last_0" - "first_in_window_0") >= (
+          (
+            (
+              CASE
+                WHEN "on_last_day_0" < ((("events_0" * 6) / NULLIF(("last_0" + 1) - "first_0", 0)) + 12)
+                THEN 0.8
+                ELSE 1.5
+              END * CASE WHEN "squares_0" > 0 THEN "cubes_0" / NULLIF("squares_0", 0) ELSE 0.0 END
+            ) / 3600
+          ) * 2
+        )
+      ) THEN (
+        CASE
+          WHEN "on_last_day_0" < ((("events_0" * 6) / NULLIF(("last_0" + 1) - "first_0", 0)) + 12) THEN 0.8
+          ELSE 1.5
+        END * CASE WHEN "squares_0" > 0 THEN "cubes_0" / NULLIF("squares_0", 0) ELSE 0.0 END
+      ) / 3600
     END AS "reach_0"
   FROM "sq_activity" AS "t0"
   WHERE
@@ -414,7 +466,8 @@ WITH "sq_rows" AS (
     "bucket_number", "arm_number",
     CASE "arm_number" WHEN 0 THEN 'control' WHEN 1 THEN 'green' END AS "arm",
     MAX("bucket") OVER (PARTITION BY "topic", "bucket_number") AS "bucket",
-    "n", "mean", "variance", "events_end_early"
+    "n", "mean", "variance", "events_end_early",
+    'control' AS "control"
   FROM "sq_filled" AS "t0"
 ), "sq_grid" AS (
   SELECT
@@ -427,7 +480,7 @@ WITH "sq_rows" AS (
   /* A metric that has values of both signs is never early. */
   SELECT
     "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
-    "mean", "variance",
+    "mean", "variance", "control",
     SUM("n") OVER (
       PARTITION BY "topic", "segment", "segment_value", "arm_number"
       ORDER BY "bucket_number" ASC
@@ -465,14 +518,14 @@ WITH "sq_rows" AS (
   /* The sample-ratio check. */
   SELECT
     "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
-    "mean", "variance", "total_n", "positives", "negatives", "cuts",
+    "mean", "variance", "control", "total_n", "positives", "negatives", "cuts",
     MAX(CASE WHEN ("n" > 0) AND ("n" = "total_n") THEN "mean" END) OVER (PARTITION BY "topic", "segment", "segment_value", "arm_number") AS "origin_mean",
     COALESCE(SUM("total_n") OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number"), 0) AS "split_total"
   FROM "sq_running_counts" AS "t0"
 ), "sq_running_sums" AS (
   SELECT
     "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
-    "total_n", "origin_mean", "positives", "negatives", "split_total", "cuts",
+    "control", "total_n", "origin_mean", "positives", "negatives", "split_total", "cuts",
     SUM("n" * ("mean" - CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END)) OVER (
       PARTITION BY "topic", "segment", "segment_value", "arm_number"
       ORDER BY "bucket_number" ASC
@@ -492,7 +545,7 @@ WITH "sq_rows" AS (
 ), "sq_running_moments" AS (
   SELECT
     "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
-    "total_n", "positives", "negatives", "split_total", "split_distance", "cuts",
+    "control", "total_n", "positives", "negatives", "split_total", "split_distance", "cuts",
     CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END + ("sum_mean" / NULLIF("total_n", 0)) AS "raw_mean",
     ("sum_variance" / NULLIF("total_n", 0)) - (("sum_mean" / NULLIF("total_n", 0)) * ("sum_mean" / NULLIF("total_n", 0))) AS "raw_variance",
     "sum_variance" / NULLIF("total_n", 0) AS "raw_gross_variance"
@@ -501,7 +554,7 @@ WITH "sq_rows" AS (
   /* Rounding error is not variance. */
   SELECT
     "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
-    "total_n", "positives", "negatives", "split_total", "split_distance", "cuts",
+    "control", "total_n", "positives", "negatives", "split_total", "split_distance", "cuts",
     CASE WHEN ("raw_mean" * "raw_mean") <= ("raw_gross_variance" * 1e-26) THEN 0.0 ELSE "raw_mean" END AS "cumulative_mean",
     CASE
       WHEN "raw_variance" <= (("raw_gross_variance" * 1e-13) + ("raw_mean" * "raw_mean" * 4e-30)) THEN 0.0
@@ -511,8 +564,8 @@ WITH "sq_rows" AS (
 ), "sq_pairs" AS (
   /* Each arm beside control. The next step drops control's own rows. */
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "total_n",
-    "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "n", "control",
+    "total_n", "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts",
     MAX(CASE WHEN "arm_number" = 0 THEN "positives" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "positives_control",
     MAX(CASE WHEN "arm_number" = 0 THEN "negatives" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "negatives_control",
     MAX(CASE WHEN "arm_number" = 0 THEN "total_n" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "n_control",
@@ -543,7 +596,7 @@ WITH "sq_rows" AS (
 ), "sq_effects" AS (
   /* Whether the split has changed: each bucket's share against that of the earlier ones. */
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
     "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
     "srm_p_value",
@@ -596,7 +649,7 @@ WITH "sq_rows" AS (
 ), "sq_variances" AS (
   /* The bounds are effect +/- sqrt(effect_variance) * beta. */
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
     "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
     "srm_p_value", "n_both", "effect",
@@ -636,7 +689,7 @@ WITH "sq_rows" AS (
   FROM "sq_effects" AS "t0"
 ), "sq_effect_bounds" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
     "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
     "srm_p_value", "effect", "w0", "w1", "x0", "x1", "share_alarms",
@@ -654,7 +707,7 @@ WITH "sq_rows" AS (
 ), "sq_lift_critical" AS (
   /* Benjamini-Hochberg across segments. */
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
     "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
     "srm_p_value", "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical", "share_alarms",
@@ -676,7 +729,7 @@ WITH "sq_rows" AS (
 ), "sq_lift_quadratics" AS (
   /* Fieller's bounds on the lift: a quadratic for each of three variances. */
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
     "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
     "srm_p_value", "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical", "share_alarms",
@@ -724,7 +777,7 @@ WITH "sq_rows" AS (
   FROM "sq_lift_critical" AS "t0"
 ), "sq_lift_roots" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
     "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
     "srm_p_value", "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical", "share_alarms",
@@ -765,7 +818,7 @@ WITH "sq_rows" AS (
   FROM "sq_lift_quadratics" AS "t0"
 ), "sq_lift_ends" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
     "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
     "srm_p_value", "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical", "own_far",
@@ -788,7 +841,7 @@ WITH "sq_rows" AS (
   FROM "sq_lift_roots" AS "t0"
 ), "sq_bounds" AS (
   SELECT
-    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "total_n",
+    "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
     "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
     "srm_p_value", "effect", "crossing_level", "share_alarms", "segment_p", "segment_q",
@@ -813,11 +866,11 @@ WITH "sq_rows" AS (
   FROM "sq_lift_ends" AS "t0"
 ), "sq_decisions" AS (
   SELECT
-    "topic", "segment", "segment_value", "arm", "bucket", "total_n", "cumulative_mean", "cumulative_variance",
-    "positives", "negatives", "cuts", "positives_control", "negatives_control", "n_control", "mean_control",
-    "variance_control", "cut_control", "correction", "srm_p_value", "effect", "crossing_level",
-    "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise", "share_alarms",
-    "segment_p", "segment_q",
+    "topic", "segment", "segment_value", "arm", "bucket", "control", "total_n", "cumulative_mean",
+    "cumulative_variance", "positives", "negatives", "cuts", "positives_control", "negatives_control",
+    "n_control", "mean_control", "variance_control", "cut_control", "correction", "srm_p_value", "effect",
+    "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise",
+    "share_alarms", "segment_p", "segment_q",
     MIN(CASE WHEN ("effect_lower" > 0) OR ("effect_upper" < 0) THEN "bucket" END) OVER (
       PARTITION BY "topic", "segment", "segment_value", "arm_number"
       ORDER BY "bucket_number" ASC
@@ -829,8 +882,7 @@ SELECT
   'checkout' AS "experiment",
   CASE "t0"."topic" WHEN 0 THEN 'converted' WHEN 1 THEN 'revenue' ELSE NULL END AS "metric",
   CASE "t0"."segment" WHEN 0 THEN '(all)' WHEN 1 THEN 'device' ELSE NULL END AS "segment",
-  "t0"."segment_value", "t0"."bucket", "t0"."arm",
-  'control' AS "control",
+  "t0"."segment_value", "t0"."bucket", "t0"."arm", "t0"."control",
   CAST("t0"."n_control" AS BIGINT) AS "n_control",
   CAST("t0"."total_n" AS BIGINT) AS "n_arm",
   "t0"."mean_control",

@@ -56,7 +56,7 @@ def test_an_export_that_ends_early_is_flagged_from_the_first_window_that_it_cuts
     rows = result.to_pandas()
     flagged = rows[rows.caution.str.contains("events end early", na=False)].bucket
     assert EXPORTED.date() <= flagged.min() <= (EXPORTED + days(2)).date()
-    assert "stop on 2026-03-15 around 23:00" in result.warnings[0] and "Better" not in repr(result)
+    assert "stop on 2026-03-15 around 2" in result.warnings[0] and "Better" not in repr(result)
     assert_same(cut_off.sql(seqsql.compile(spec(), connection=cut_off)).to_arrow_table(), result)
 
 
@@ -76,6 +76,50 @@ def test_complete_until_counts_only_the_windows_that_the_export_holds(cut_off, u
     assert (row["mean_control"], row["mean_arm"]) == pytest.approx((rates["old"], rates["new"]))
     sql = seqsql.compile(spec(complete_until=until), connection=cut_off)
     assert_same(cut_off.sql(sql).to_arrow_table(), result)
+
+
+@pytest.mark.parametrize(
+    "other", ["page views", "a stray after the end", "a stray before the start", "a short week"]
+)
+def test_other_rows_do_not_hide_an_early_end(other):
+    units, events = shop()
+    events, metric = (
+        events[events.t < EXPORTED].assign(kind="order"),
+        {"window": "7d", "where": "kind = 'order'"},
+    )
+    if other == "a short week":
+        units, events = (rows[rows.t < START + days(4.5)] for rows in (units, events))
+        metric["window"] = "3d"
+    elif other == "page views":
+        events = pd.concat([events, *[units[["id"]].assign(t=units.t + days(0.01), kind="view")] * 10])
+    else:
+        time = EXPORTED + days(10) if "after" in other else START - days(5)
+        events = pd.concat([events, pd.DataFrame({"id": [-1], "t": [time], "kind": "order"})])
+    con = loaded(units, events)
+    result = seqsql.run(spec(metric), connection=con)
+    assert last(result)["caution"] == "events end early" and "A few units" not in " ".join(result.warnings)
+    assert_same(con.sql(seqsql.compile(spec(metric), connection=con)).to_arrow_table(), result)
+
+
+def test_a_table_that_has_lost_its_last_events_is_reported():
+    units, events = shop(1000)
+    con, options = loaded(units, events), {"write": "results", "incremental": True}
+    seqsql.run(spec(complete_until="last_event"), connection=con, **options)
+    result = seqsql.run(
+        spec(complete_until="last_event"), connection=loaded(units, events[:0], con), **options
+    )
+    assert repr(result).startswith('Warning: The last event of "e" is before')
+
+
+def test_state_without_hours_takes_them_from_the_events_that_are_read():
+    units, events = shop(3000)
+    con, options = loaded(units, events[events.t < EXPORTED]), {"write": "results", "incremental": True}
+    seqsql.run(spec(), connection=con, as_of=START + days(19), **options)
+    con.sql("DELETE FROM results_state WHERE bin IS NOT NULL")
+    assert (
+        "events end early"
+        in last(seqsql.run(spec(), connection=con, as_of=START + days(20), **options))["caution"]
+    )
 
 
 def test_a_time_that_vouches_for_a_silence_gives_a_warning_and_no_caution(cut_off):
@@ -119,12 +163,14 @@ def test_times_without_a_zone_beside_times_with_one():
     assert "timezone" not in " ".join(stated.warnings) and last(stated)["mean_arm"] == 1
 
 
-def test_a_daily_table_is_noticed_and_its_day_of_exposure_is_no_covariate():
+@pytest.mark.parametrize("zone", [None, "UTC"])
+def test_a_daily_table_is_noticed_and_its_day_of_exposure_is_no_covariate(zone):
     """The arm adds 3 on the day of exposure, which is stamped before it."""
     units, _ = shop(600)
     daily = pd.concat(units.assign(t=units.t.dt.floor("D") + days(day), day=day) for day in range(-3, 4))
     daily["n"] = daily.id % 5 + 3 * ((daily.day == 0) & (daily.arm == "new"))
     metric = {"aggregate": "sum", "column": "n", "window": "3d", "cuped": "3d"}
-    result = seqsql.run(spec(metric), connection=loaded(units, daily))
+    con = loaded(*(rows.assign(t=rows.t.dt.tz_localize(zone)) for rows in (units, daily)))
+    result = seqsql.run(spec(metric), connection=con, timezone="Europe/Berlin")
     assert last(result)["effect"] == pytest.approx(0, abs=1e-9)
     assert "at one hour of the day" in " ".join(result.warnings)

@@ -11,7 +11,7 @@ import pytest
 
 import seqsql
 from tests.helpers import assert_same, database
-from tests.worlds import AUTUMN, DAY, HOUR, METRICS, SPRING, World, phases, tables, with_parts
+from tests.worlds import AUTUMN, DAY, HOUR, METRICS, SPRING, World, phases, tables, with_accounts, with_parts
 
 ENGINES = ["duckdb", "postgres", "spark", "clickhouse", "snowflake", "bigquery"]
 LOOSE = {"control": "a", "min_units": 3, "rho2": 0.1, "alpha": 0.5}
@@ -34,7 +34,7 @@ def weeks_dates_and_a_planned_split():
 def hours_as_the_clocks_go_back():
     spec = {"control": "b", "min_units": 2, "tune_for": 20, "method": "ipw", "alpha": 0.5, "bucket": "hour"}
     spec |= {"timezone": "America/New_York", "start": AUTUMN + DAY, "metrics": with_parts(["score", "flag"])}
-    world = World(tables(3, 90, ids=False, kinds=["instant"], origin=AUTUMN), spec)
+    world = World(tables(3, 90, kinds=["instant"], origin=AUTUMN), spec | {"rows": "sum"})
     return world.tables, world.full_spec, None
 
 
@@ -42,7 +42,11 @@ def several_experiments_by_month():
     data = tables(4, 80, kinds=("date", "local"), days=70)
     names = [random.Random(i).choice(["one", "one", "Two", None]) for i in range(len(data["exposures"]))]
     data["exposures"] = data["exposures"].append_column("test", pa.array(names))
-    spec = World(data, LOOSE | {"bucket": "month", "metrics": with_parts(["capped", "spent"])}).full_spec
+    keys = {"bucket": "month", "control": ["none", "b"], "first_is_control": True}
+    world = with_accounts(
+        World(data, LOOSE | keys | {"metrics": with_parts(["capped", "spent"])}), random.Random(1)
+    )
+    data, spec = world.tables, world.full_spec
     return data, spec | {"units": spec["units"] | {"experiment": "test", "where": "device <> 'x'"}}, None
 
 

@@ -111,3 +111,19 @@ def test_a_mismatch_in_rows_of_segments_alone_is_reported():
         pd.DataFrame(rows | {"mean": 0.5, "variance": 0.25}), control="a", arms={"a": 1, "b": 1}
     )
     assert '"a" has 90.0%' in result.warnings[0] and "found no mismatch" not in result.to_html()
+
+
+def test_units_without_a_comparison_are_counted():
+    units = two_weeks((0.5, 0.5, 0), (0, 1, 0), 4000)
+    result = seqsql.run(spec(units, stratify="bucket", bucket="week"))
+    assert result.counts["units_not_compared"] == {"y": (units.t >= "2026-03-09").sum()}
+    assert "from one week to the next" in " ".join(result.warnings)
+
+
+def test_a_planned_size_counts_real_units_at_an_uneven_split():
+    units, split = two_weeks((0.9, 0.1, 0), (0.9, 0.1, 0), 60_000), {"old": 9, "new": 1}
+    plans = {"arms": split}, {"phases": [{"start": "2026-03-02", "arms": split}]}
+    plain, phased = (
+        latest(seqsql.run(spec(units, horizon=60_000, **keys)), "effect_upper") for keys in plans
+    )
+    assert phased == pytest.approx(plain, rel=0.03)

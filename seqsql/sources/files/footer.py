@@ -14,7 +14,8 @@ T = TypeVar("T")
 
 LOOK_BACK = 4  # rows
 _TOTAL = re.compile(
-    r"((grand|sub|overall) ?)?tota(ls?|al|le)( g[eé]n[eé]ral| geral)?:?|(sum|summe|somme|suma|soma|average|mean):?"
+    r"((grand|sub|overall) ?)?tota(ls?|al|le)( g[eé]n[eé]ral| "
+    r"geral)?:?|(sum|summe|somme|suma|soma|average|mean):?"
     r"|gesamt(ergebnis|summe)?:?|итого:?|合[計计]|[総总][計计]",
     re.IGNORECASE,
 )

@@ -167,7 +167,8 @@ def _settle(column: Column, example: str) -> tuple[str, tuple[str, ...]]:
             'thousands; say which sign marks decimals, with --decimal "." or --decimal ","'
         )
     warning = Urgent(
-        f"{column.title} has numbers such as {quoted(example)}, which was read as {readings(example)[mark]:.15g}"
+        f"{column.title} has numbers such as {quoted(example)}, which was read as "
+        f"{readings(example)[mark]:.15g}"
         f'{reason}; if that is wrong, set --decimal "{_OTHER[mark]}"'
     )
     return mark, () if is_certain else (warning,)
@@ -185,7 +186,8 @@ def _in_thousands(column: Column, separator: str) -> tuple[str, bool]:
             f"BOOL_OR(REGEXP_MATCHES({text}, '\\d[{_OTHER[separator]}]\\d'))",
         ]
     )
-    # A 1500 shows that thousands have no separator here. A program that writes 2 for 2.000 writes 1.1 for 1.100.
+    # A 1500 shows that thousands have no separator here. A program that writes 2 for 2.000 writes 1.1 for
+    # 1.100.
     has_small = 0 < largest < 1000
     if is_money and not has_both:
         return ", as money does not have three decimals", has_small

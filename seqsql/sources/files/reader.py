@@ -54,6 +54,9 @@ class Reader:
                 self._unfolded.append(outer)
                 self._add_fields(outer)
 
+    def has_fields(self, name: str) -> bool:
+        return any(part.casefold().startswith(f"{name.casefold()}.") for part in self._raw_tables[0].parts)
+
     def _add_fields(self, outer: str) -> None:
         try:
             for raw_table in self._raw_tables:

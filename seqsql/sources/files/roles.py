@@ -47,7 +47,7 @@ def survey(column: Column, role: Role, options: ReadOptions) -> Parsing:
     if found.complete:
         return found.parsing
     others = found.filled - found.fitting - 1
-    more = f" ({others:,} more like it)" if others else ""
+    more = f" ({others:,} more like it)" if others and found.fitting else ""
     raise InputError(f"{column.table.first(column, found.parsing.misfit)} {found.problem}{more}")
 
 

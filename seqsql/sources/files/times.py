@@ -132,7 +132,9 @@ def survey(column: Column, options: ReadOptions) -> Survey:
     # A style that fits the whole column fits its first cells.
     cells = [cell for (cell,) in table.fetch([text], f"WHERE NOT ({missing}) LIMIT 100")]
     styles = [style for style in _STYLES if any(fits(cell, style.full_pattern) for cell in cells)]
-    is_hopeless = bool(_with_a_cure(column, cells)) and not re.search("%-?[Yy]", options.date_format or "")
+    is_hopeless = bool(_with_a_cure(column, cells, options)) and not re.search(
+        "%-?[Yy]", options.date_format or ""
+    )
     given = _given(column, options.date_format) if options.date_format and not is_hopeless else None
     if given:
         # The option may be meant for another column, so what cannot be misread stays on offer.
@@ -151,7 +153,7 @@ def survey(column: Column, options: ReadOptions) -> Survey:
         ]
     )
     if not any(counts):
-        problem = _with_a_cure(column, cells) or _problem(options, None)
+        problem = _with_a_cure(column, cells, options) or _problem(options, None)
         return Survey(Parsing("TIMESTAMP", "CAST(NULL AS TIMESTAMP)", missing), 0, filled, problem)
     best = 0 if given and counts[0] else counts.index(max(counts))
     value, fitting = values[best], counts[best]
@@ -184,7 +186,7 @@ def survey(column: Column, options: ReadOptions) -> Survey:
     return Survey(Parsing(type_, value, missing, tuple(warnings)), fitting, filled, _problem(options, style))
 
 
-def _with_a_cure(column: Column, cells: Sequence[str]) -> str | None:
+def _with_a_cure(column: Column, cells: Sequence[str], options: ReadOptions) -> str | None:
     """The problem with cells that no date format can read, and the expression that does."""
     name = column.name if re.fullmatch("[A-Za-z]+_?[A-Za-z0-9_]*", column.name) else identifier(column.name)
 
@@ -194,7 +196,7 @@ def _with_a_cure(column: Column, cells: Sequence[str]) -> str | None:
     if cells and all(fits(cell, r"[3-6]\d{4}([.,]\d+)?") for cell in cells):
         cure = flag(f"DATE '1899-12-30' + to_seconds(round({name} * 86400))")
         return f"is not a date but a spreadsheet's day number; format that column as dates, or add {cure}"
-    for date_format in _WITHOUT_YEAR:
+    for date_format in sorted(_WITHOUT_YEAR, key=lambda written: written != options.date_format):
         if cells and all(_dated(cell, date_format, 2000) for cell in cells):
             years = range(dt.date.today().year, dt.date.today().year - 12, -1)
             # Only the day of the week can tell the year.

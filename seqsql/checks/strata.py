@@ -1,0 +1,35 @@
+"""What comparing within strata leaves out, or cannot mend."""
+
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from seqsql.checks.counts import by_subject
+from seqsql.moments import ALL, STRATUM
+from seqsql.query.fetch import summed
+from seqsql.spec.resolved import Rules
+
+
+def strata_warnings(moments: pa.Table, rules: Rules, counts: dict[str, Any], bucket: str) -> list[str]:
+    """Adds to the `counts`."""
+    if not rules.has_strata:
+        return []
+    keys = ["experiment", "metric", STRATUM]
+    sizes = summed(
+        moments.filter((pc.field("segment") == ALL) & (pc.field("n") > 0)), *keys, "arm"
+    ).to_pandas()
+    groups = sizes.assign(is_control=sizes.arm.isin(rules.controls) | rules.first_is_control).groupby(keys)
+    is_alone = (groups.arm.transform("size") == 1) | ~groups.is_control.transform("any")
+    counts["units_not_compared"] = alone = sizes[is_alone].groupby("metric").n.sum().astype(int).to_dict()
+    period = "phase" if rules.phases else bucket
+    warnings = [
+        f"Left out, as their {period} does not hold both control and another arm: "
+        f"{by_subject(alone, 'unit')}."
+    ] * bool(alone)
+    if rules.stratify and bucket in ("week", "month"):
+        warnings.append(
+            f"stratify corrects only for changes from one {bucket} to the next. If the split changed within "
+            f"one, these results are still biased: use bucket: day, or phases."
+        )
+    return warnings

@@ -1,0 +1,45 @@
+"""For more experiments than anyone would read: how they stand, and the few that most need a look."""
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from seqsql.finalizer.selection import latest, overall
+from seqsql.outcome import Outcome
+from seqsql.present import standings, wording
+from seqsql.text import counted
+
+MOST_EXPERIMENTS = 30
+_SHOWN, _MOST_MISMATCHES = 5, 5
+_BY_URGENCY = ["caution", "worse", "better", "non_inferior", "undecided"]
+
+
+def is_needed(outcome: Outcome) -> bool:
+    return len(outcome.rows["experiment"].unique()) > MOST_EXPERIMENTS
+
+
+def warnings(outcome: Outcome) -> list[str]:
+    """There may be a sample-ratio warning for every experiment."""
+    mismatches = list(outcome.mismatches.values())
+    rest = set(mismatches[_MOST_MISMATCHES:])
+    more = [f"Sample-ratio mismatch in {counted(len(rest), 'more experiment')}."] if rest else []
+    return [warning for warning in outcome.warnings if warning not in rest] + more
+
+
+def of(outcome: Outcome) -> tuple[list[str], pa.Table]:
+    """Lines of text, and the whole population's rows of the experiments to show."""
+    rows = overall(outcome.rows)
+    last = standings.as_read(latest(rows)).select(["experiment", "metric", "verdict", "p_value"]).to_pandas()
+    lines = [
+        f"{counted(len(outcome.rows['experiment'].unique()), 'experiment')}. Their arms, against control:"
+    ]
+    for metric, verdicts in last.groupby("metric", sort=False).verdict:
+        found = verdicts.value_counts()
+        parts = (f"{found[name]:,} {wording.VERDICTS[name].lower()}" for name in _BY_URGENCY if name in found)
+        lines.append(f"  {metric}: {', '.join(parts)}")
+    lines.append("Each is judged on its own, so among this many, some verdicts are chance.")
+    ranked = last.assign(urgency=last.verdict.map(_BY_URGENCY.index)).sort_values(["urgency", "p_value"])
+    chosen = ranked.experiment.unique()[:_SHOWN].tolist()
+    lines.append(
+        f"Here are {len(chosen)}, with cautions and harm first. --output FILE or --format csv gives all rows."
+    )
+    return lines, rows.filter(pc.is_in(rows["experiment"], pa.array(chosen, pa.string())))

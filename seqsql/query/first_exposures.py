@@ -1,0 +1,90 @@
+"""From the rows of each id to its first one."""
+
+import ibis
+import ibis.expr.types as ir
+
+from seqsql.nodes import step, when
+from seqsql.query.status import Status, status_of
+from seqsql.query.times import Timeline
+from seqsql.sources.conversions import capped
+
+
+def first_exposures(rows: ir.Table, timeline: Timeline) -> ir.Table:
+    """Rows that tie for a unit's first instant give each column's smallest value, whatever their order."""
+    sums = {f"value_{k}": value for k, value in enumerate(timeline.experiment.values) if value.summed}
+    keys = [name for name in ("experiment", "id", "status") if name in rows.columns]
+    attributes, timed = (
+        [name for name in rows.columns if name not in (*keys, "time", *sums)],
+        "time" in rows.columns,
+    )
+    # Rows without an id may be most of the table. They are added up here, and meet in no window or join.
+    by = {name: rows[name] for name in keys} | ({"time": when(rows.id.notnull(), rows.time)} if timed else {})
+    totals = {name: rows[name].min() for name in attributes}
+    totals |= {f"{name}_last": rows[name].max() for name in attributes}
+    totals |= {name: rows[name].sum().fill_null(0.0) for name in sums}
+    totals |= {"size": rows.count(), **_noted_rows(rows, timeline)}
+    grouped = step("instants", rows.group_by(**by).aggregate(**totals))
+    if timed:
+        grouped = step("first_rows", _with_later_rows(grouped, keys, list(sums), timeline))
+        grouped = grouped if sums else grouped.filter(grouped.position == 0)
+
+    flags = [(grouped.several_arms, Status.SEVERAL_ARMS)] if timed else []
+    others = [grouped[name] != grouped[f"{name}_last"] for name in attributes if name != "arm"]
+    if others:
+        differ = ibis.or_(*others)
+        both = [(differ & several, Status.SEVERAL_ARMS_AND_FIRST_ROWS_DIFFER) for several, _ in flags]
+        flags = [*both, *flags, (differ, Status.FIRST_ROWS_DIFFER)]
+    is_unit = grouped.status == Status.COUNTED.value
+    status = status_of([(grouped.arm != grouped.arm_last, Status.TIED_ARMS), *flags], Status.COUNTED.value)
+    columns = {"status": ibis.ifelse(is_unit, status, grouped.status)}
+    columns["size"] = ibis.ifelse(is_unit, 1, grouped["size"])
+    columns |= {name: capped(grouped[name], value.cap) for name, value in sums.items()}
+    if "noted" in totals:
+        noted = grouped.all_noted if timed and not sums else grouped.noted
+        further = noted if sums else noted - ibis.ifelse(grouped.noted > 0, 1, 0)
+        columns[f"tally_0_{'no_amount' if sums else 'later_rows'}"] = ibis.ifelse(is_unit, further, 0)
+    if timed and sums:
+        columns |= {"entering": grouped.position == 0, "step": grouped.step}
+        columns["size"] = ibis.ifelse(columns["entering"], columns["size"], 0)
+        for name, value in sums.items():
+            previous = name.replace("value", "previous")
+            columns[previous] = capped(grouped[previous].fill_null(grouped[name]), value.cap)
+    return step("units", grouped.select(*(name for name in rows.columns if name not in columns), **columns))
+
+
+def _noted_rows(rows: ir.Table, timeline: Timeline) -> dict[str, ir.Scalar]:
+    """Counts those that lack a value, if rows are added up; or else those that have one, other than 0."""
+    experiment = timeline.experiment
+    own = [
+        value
+        for metric in experiment.metrics
+        for value in metric.values[: 2 - metric.estimator.x_is_from_before]
+    ]
+    noted = [
+        rows[f"value_{k}"].isnull() if value.summed else rows[f"value_{k}"] != 0
+        for k, value in enumerate(experiment.values)
+        if value in own and not value.events
+    ]
+    return {"noted": when(ibis.or_(*noted), 1).count()} if noted else {}
+
+
+def _with_later_rows(instants: ir.Table, keys: list[str], sums: list[str], timeline: Timeline) -> ir.Table:
+    """With what the unit's later rows say. With `sums`, each row takes on the first one's columns."""
+    # A window over all of a unit's rows would make DuckDB scan the table twice.
+    from_here, so_far, until_here = (
+        ibis.window(group_by=keys, order_by="time", rows=rows) for rows in ((0, None), (None, 0), (None, -1))
+    )
+    columns = {
+        "position": ibis.row_number().over(group_by=keys, order_by="time"),
+        "size": instants["size"].sum().over(from_here).cast("int64"),
+        "several_arms": instants.arm.min().over(from_here) != instants.arm_last.max().over(from_here),
+    }
+    if "noted" in instants.columns and not sums:
+        columns["all_noted"] = instants.noted.sum().over(from_here).cast("int64")
+    if not sums:
+        return instants.mutate(**columns)
+    columns |= {name: instants[name].sum().over(so_far) for name in sums}
+    columns |= {name.replace("value", "previous"): instants[name].sum().over(until_here) for name in sums}
+    rows = step("sums_so_far", instants.mutate(**columns, step=timeline.bucket(instants.time)))
+    firsts = [name for name in instants.columns if name not in (*keys, *sums, "size", "noted")]
+    return rows.mutate(**{name: when(rows.position == 0, rows[name]).max().over(so_far) for name in firsts})

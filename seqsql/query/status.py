@@ -1,0 +1,37 @@
+"""What became of a unit or a row."""
+
+import enum
+
+import ibis
+import ibis.expr.types as ir
+
+
+class Status(enum.IntEnum):
+    """What became of a unit or a row. It starts at 1 because ClickHouse fills unmatched rows with 0."""
+
+    COUNTED = 1
+    SEVERAL_ARMS = 2
+    FIRST_ROWS_DIFFER = 3
+    SEVERAL_ARMS_AND_FIRST_ROWS_DIFFER = 4
+    # Left out:
+    NO_ARM = 5
+    NO_ID = 6
+    NO_TIME = 7
+    NO_EXPERIMENT = 8
+    FUTURE = 9
+    TIED_ARMS = 10
+    UNLISTED_ARM = 11
+
+
+UNIT_TALLIES = tuple(status.name.lower() for status in Status if status < Status.NO_ARM)
+"""The names under which the units that count are tallied."""
+
+
+def is_counted(status: ir.Column) -> ir.Column:
+    return status.between(Status.COUNTED.value, Status.NO_ARM - 1)
+
+
+def status_of(reasons: list[tuple[ir.Column, Status]], otherwise: ir.Column | int) -> ir.Value:
+    if not reasons:
+        return ibis.literal(otherwise) if isinstance(otherwise, int) else otherwise
+    return ibis.cases(*((condition, status.value) for condition, status in reasons), else_=otherwise)
