@@ -248,7 +248,7 @@ def test_what_is_left_out_is_counted():
 def test_several_rows_per_unit_without_a_time_are_not_taken_in_silence():
     result = analyze(TABLE.append_column("user", [[i // 2 for i in range(80)]]), unit="user")
     assert result.counts["units_with_differing_rows"] == result.counts["units"] == 40
-    assert "to add rows up, use them as events" in result.warnings[0]
+    assert "to add rows up, use rows: sum" in result.warnings[0]
 
 
 @pytest.mark.parametrize(

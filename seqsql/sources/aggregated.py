@@ -33,7 +33,7 @@ from seqsql.spec.base import Request
 from seqsql.spec.resolved import ResolvedMetric, Rules
 from seqsql.spec.sources import Source
 from seqsql.spec.values import AmountValue
-from seqsql.text import counted, listed, quoted
+from seqsql.text import counted, listed, no_such, quoted
 
 _REQUIRED = ("arm", "n", "mean", "variance")
 
