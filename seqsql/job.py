@@ -8,6 +8,7 @@ from seqsql import pipeline
 from seqsql.engines.base import Engine
 from seqsql.engines.table_name import TableName
 from seqsql.errors import InputError
+from seqsql.lookups import looked_up
 from seqsql.query.times import Timeline
 from seqsql.result import Result
 from seqsql.sources.connection import connect_for
@@ -65,7 +66,8 @@ def opened(
     horizon = as_of_instant(spec, as_of)
     name = None if write is None else TableName.parse(str(write))
     with connect_for(spec, connection, writing=bool(name)) as engine:
-        job = Job(engine, spec, pipeline.timeline_now(spec, engine, horizon, dry=dry))
+        spec, timeline = looked_up(spec, engine, horizon, dry=dry)
+        job = Job(engine, spec, timeline)
         job.results = ResultTable(engine, name, job.timeline.experiment) if name else None
         if job.results and (incremental or full_refresh):
             job.state = State(engine, job.results.name, spec, job.timeline, full_refresh=full_refresh)

@@ -22,6 +22,10 @@ CUT = "events_end_early"
 """A further value: 1 if some of the row's windows close long after their event table has fallen silent."""
 ACTIVITY = ("events_in_hour", "events_in_windows", "events_squares", "events_cubes")
 """By hour: a table's events, those in its longest window, and powers of their seconds since exposure."""
+BIN = "bin"
+"""A further key: an hour for those tallies; and in a quantile's rows of moments, the bin of the values."""
+CLUSTERS = ("bin_squares", "bin_products")
+"""Beside n and mean in such a row: sums that show how alike each unit's values are."""
 
 
 class Spread(NamedTuple):

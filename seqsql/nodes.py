@@ -146,7 +146,7 @@ def _visit_call(compiler: SQLGlotCompiler, op: Any, *, template: str, arguments:
 
 class SeqsqlNumbers(ops.Relation):
     name: str
-    count: int
+    wanted: VarTuple[int]
     values = FrozenOrderedDict()
 
     @property
@@ -154,15 +154,15 @@ class SeqsqlNumbers(ops.Relation):
         return Schema({self.name: dt.int64})
 
 
-def numbers(name: str, count: int) -> ir.Table:
-    """A table of 0 to count - 1 that is written into the query. A memtable would need an upload."""
-    return SeqsqlNumbers(name, count).to_expr()
+def numbers(name: str, wanted: int | Sequence[int]) -> ir.Table:
+    """A table of these, or of so many from 0, that is written into the query. A memtable needs an upload."""
+    return SeqsqlNumbers(name, tuple(range(wanted) if isinstance(wanted, int) else wanted)).to_expr()
 
 
-def _visit_numbers(compiler: SQLGlotCompiler, op: Any, *, name: str, count: int) -> sge.Subquery:
+def _visit_numbers(compiler: SQLGlotCompiler, op: Any, *, name: str, wanted: Any) -> sge.Subquery:
     column = sg.to_identifier(name, quoted=compiler.quoted).sql(compiler.dialect)
     # As text: a tree of unions would be as deep as it is long, and print on four lines per number.
-    rows = f"0 AS {column}" + "".join(f" UNION ALL SELECT {i}" for i in range(1, count))
+    rows = f"{wanted[0]} AS {column}" + "".join(f" UNION ALL SELECT {i}" for i in wanted[1:])
     return sge.Subquery(this=sge.Select(expressions=[sge.Var(this=rows)]))
 
 

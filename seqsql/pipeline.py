@@ -1,6 +1,5 @@
 """The path of a run: sources, moments, result rows."""
 
-import datetime as dt
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,8 +8,8 @@ from typing import Any
 import pyarrow as pa
 
 from seqsql.checks.cautions import caution_warnings
-from seqsql.checks.counts import check_arms, counted_from
-from seqsql.checks.events import event_warnings
+from seqsql.checks.counts import cap_warnings, check_arms, counted_from
+from seqsql.checks.events import event_warnings, step_warnings
 from seqsql.checks.regimes import regime_warnings
 from seqsql.checks.sample_ratio import sample_ratio_warnings
 from seqsql.checks.strata import strata_warnings
@@ -21,39 +20,18 @@ from seqsql.moments import STRATUM
 from seqsql.outcome import Outcome
 from seqsql.query import silence
 from seqsql.query.build import Query, to_fetch, unit_values
-from seqsql.query.completeness import NO_EVENT, last_event
 from seqsql.query.fetch import Fetched, fetch
 from seqsql.query.times import Timeline
 from seqsql.sources.aggregated import Aggregated
 from seqsql.sources.connection import connect_to
 from seqsql.sources.live import LiveOpener, with_sources
 from seqsql.sources.tables import Tables, bind
-from seqsql.spec.experiment import Experiment, resolved
+from seqsql.spec.experiment import Experiment
 from seqsql.spec.resolved import ResolvedMetric, Rules
 from seqsql.spec.sources import Source
 from seqsql.text import quoted
 
 Builder = Callable[[Tables, Timeline], Query]
-
-
-def timeline_now(
-    spec: Experiment, engine: Engine, as_of: dt.datetime | None, *, dry: bool = False
-) -> Timeline:
-    """Unless it is `dry`, this looks up each `last_event`, on which an incremental run's state depends."""
-    timeline = Timeline(resolved(spec), engine.sql, as_of, dt.datetime.now(dt.UTC))
-
-    def last_events(opener: LiveOpener) -> dict[str, dt.datetime]:
-        tables = bind(spec, opener, timeline.periods)
-        times = {
-            name: engine.fetch(last_event(tables, timeline, name))[0][0] for name in timeline.unknown_ends
-        }
-        return {
-            name: spec.instant(time.as_py()) if time.is_valid else NO_EVENT for name, time in times.items()
-        }
-
-    if dry or not timeline.unknown_ends:
-        return timeline
-    return replace(timeline, last_events=with_sources(engine, spec._folder, spec.timezone, last_events))
 
 
 def moments_query(tables: Tables, timeline: Timeline) -> Query:
@@ -90,6 +68,8 @@ def outcome_from(found: Fetched, spec: Experiment, timeline: Timeline) -> Outcom
         filtered_by=[key for key, given in filters.items() if given],
         all_events_read=timeline.since is None,
     )
+    warnings += cap_warnings(timeline.caps, counts)
+    warnings += [] if timeline.since else step_warnings(found.tallies, experiment)
     moments, ends = silence.marked(found.moments, found.tallies, timeline)
     warnings += event_warnings(found, experiment, ends)
     warnings += strata_warnings(moments, rules, counts, experiment.bucket)

@@ -3,7 +3,7 @@
 import datetime as dt
 import math
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import ibis
@@ -23,8 +23,14 @@ from seqsql.spec.experiment import Experiment
 from seqsql.text import inert
 
 _SCORE = {"score": {"column": "score"}}
+_STEPS = ["amount < 30", "amount > 10", "amount > 5"]
 _OF_EVENTS: dict[str, dict[str, Any]] = {
-    name: {"events": "orders", "aggregate": name} | ({"column": "amount"} if aggregate.needs_column else {})
+    name: {
+        "events": "orders",
+        "aggregate": name,
+        "column": aggregate.column and "amount",
+        "steps": _STEPS if aggregate.needs_steps else None,
+    }
     for name, aggregate in AGGREGATES.items()
 }
 _METRICS = {name: metric | {"window": "2d"} for name, metric in _OF_EVENTS.items()}
@@ -33,11 +39,17 @@ _METRICS |= {
 }
 _METRICS |= {
     "adjusted": _METRICS["sum"] | {"cuped": "2d", "cap": 60, "where": "amount > 1"},
+    "later": _METRICS["count"] | {"delay": "1d", "at_least": 1},
     "ratio": {"numerator": "sum", "denominator": "count"},
     "it's a \\ column": {"column": "score", "better": "lower", "margin": "50%"},
 }
 
 
+_BY_RANK = {
+    "of units": {"column": "score", "quantile": 0.5},
+    "of events": {"events": "orders", "column": "amount", "quantile": 0.5, "window": "3d"},
+    "capped": _METRICS["sum"] | {"cap": "p80"},
+}
 _PHASES = [
     {"start": "2025-03-08", "arms": {"a": 2, "b": 1}},
     {"start": "2025-03-09T12:00", "arms": {"a": 1, "b": 1}},
@@ -47,6 +59,9 @@ _PHASES = [
 class Check(NamedTuple):
     keys: dict[str, Any]
     tolerance: float = 1e-8
+    units: Mapping[str, Any] = {}
+    """Further keys of that source."""
+    has_pure_sql: bool = True
 
 
 # The clocks go forward in New York on Sunday 9 March 2025. Exposures have a zone, and orders have none.
@@ -56,6 +71,9 @@ CHECKS = {
         {"metrics": {"count": _METRICS["count"]}, "bucket": "hour", "timezone": "America/New_York"}
     ),
     "phases and a planned size": Check({"metrics": _SCORE, "phases": _PHASES, "horizon": 20}),
+    "activation, quantiles and percentile caps": Check(
+        {"metrics": _BY_RANK, "rho2": 1}, units={"activation": {"events": "orders"}}, has_pure_sql=False
+    ),
     "weeks": Check({"metrics": _SCORE, "bucket": "week", "timezone": "Asia/Kolkata"}),
     # A spread of a billionth of the mean leaves seven digits.
     "large means": Check({"metrics": {"large": {"column": "large"}}, "bucket": "month"}, 1e-4),
@@ -73,7 +91,8 @@ def selftest(connection: Any) -> Iterator[Line]:
             raise InputError(f"selftest covers {', '.join(NAMES)}; not {engine.name}")
         for name, check in CHECKS.items():
             expected = _through_python(_spec(check, reference), reference, None)
-            for way, rows in (("the Python finalizer", _through_python), ("pure SQL", _through_sql)):
+            ways = [("the Python finalizer", _through_python), ("pure SQL", _through_sql)]
+            for way, rows in ways[: 1 + check.has_pure_sql]:
                 try:
                     problem = _difference(
                         rows(_spec(check, engine), engine, expected.schema), expected, check
@@ -98,7 +117,13 @@ def _spec(check: Check, engine: Engine) -> Experiment:
     units, orders = _rows()
     return Experiment(
         name="selftest",
-        units={"sql": _literals(units, engine), "id": "unit", "arm": "variant", "time": "seen"},
+        units={
+            "sql": _literals(units, engine),
+            "id": "unit",
+            "arm": "variant",
+            "time": "seen",
+            **check.units,
+        },
         events={"orders": {"sql": _literals(orders, engine), "id": "unit", "time": "seen"}},
         **{"control": "a", "min_units": 3, "rho2": 0.1, "alpha": 0.5} | check.keys,
     )

@@ -66,14 +66,14 @@ def spec_for(naive_spec, exposures, events=()):
         sources[name]["link"] = {"table": link, "id": "id", "to": "account"} | {
             k: k for k in ["time"] if k in events[link].column_names
         }
-    units["rows"] = naive_spec.get("rows")
+    units |= {key: naive_spec.get(key) for key in ("rows", "activation")}
     for key, by_table in (("timezone", "zones"), ("complete_until", "complete_until"), ("unique", "unique")):
         for name, value in naive_spec.get(by_table, {}).items():
             sources.get(name, units)[key] = value
     keys = {
         key: value
         for key, value in naive_spec.items()
-        if key not in ("zones", "complete_until", "unique", "links", "rows")
+        if key not in ("zones", "complete_until", "unique", "links", "rows", "activation")
     }
     return {**keys, "units": units, "events": sources}
 

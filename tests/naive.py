@@ -16,6 +16,8 @@ from scipy.special import lambertw
 
 CONDITIONS = {
     None: lambda event: True,
+    "amount > 20": lambda event: event["amount"] is not None and event["amount"] > 20,
+    "amount < 30": lambda event: event["amount"] is not None and event["amount"] < 30,
     "amount < 0": lambda event: event["amount"] is not None and event["amount"] < 0,
 }
 NO_BOUNDS = dict.fromkeys(["effect_lower", "effect_upper", "lift_lower", "lift_upper", "p_value", "p_single"])
@@ -58,7 +60,7 @@ def one_experiment(exposures, events, spec, as_of):
                         if labels[i] == label:
                             by_arm[world.units[i]["arm"]].append(value)
                             strata[world.units[i]["arm"]].append(
-                                world.stratum(world.units[i]["time"]) if stratified else None
+                                world.stratum(world.units[i]["assigned"]) if stratified else None
                             )
                     for arm in arms:
                         key = (name, segment, label or "(missing)", bucket, arm)
@@ -111,7 +113,22 @@ class World:
                 rows = [row for row in rows if not any(self.earlier(r["time"], row["time"]) for r in rows)]
             if len({row["arm"] for row in rows}) == 1 and self.is_planned(rows[0]):
                 unit = {key: smallest(row[key] for row in rows) for key in rows[0]}
-                self.units.append(unit | {"rows": rows, "all_rows": all_rows})
+                unit |= {"rows": rows, "all_rows": all_rows, "assigned": unit.get("time")}
+                self.units += self.activated(unit) if "activation" in spec else [unit]
+
+    def activated(self, unit):
+        wanted = self.spec["activation"]
+        times = [
+            event["known"]
+            for event in self.events[wanted["events"]]
+            if event["id"] == unit["id"] and CONDITIONS[wanted.get("where")](event)
+            if not self.earlier(event["time"], unit["time"]) and self.in_period(event["known"])
+        ]
+        if not (
+            getattr(unit["time"], "tzinfo", None) and all(getattr(time, "tzinfo", None) for time in times)
+        ):
+            times = list(map(self.local, times))
+        return [unit | {"time": min(times)}] if times else []
 
     def zoned(self, rows, table):
         """With `zones`, by table: its times without a zone are of that zone."""
@@ -231,7 +248,7 @@ class World:
     def buckets(self):
         if not self.timed:
             return [None]
-        windows = {metric.get("window") or dt.timedelta() for metric in self.spec["metrics"].values()}
+        windows = {closing(metric) for metric in self.spec["metrics"].values()}
         times = [self.plus(unit["time"], w) for unit in self.units for w in windows | {dt.timedelta()}]
         times += [event["known"] for table in self.events.values() for event in table]
         times += [row["time"] for unit in self.units for row in unit["all_rows"]]
@@ -245,7 +262,7 @@ class World:
         parts = [metric]
         if "numerator" in metric:
             parts = [self.spec["metrics"][metric[key]] for key in ("numerator", "denominator")]
-        window = max(part.get("window", dt.timedelta()) for part in parts)
+        window = max(map(closing, parts))
         values = {}
         for i, unit in enumerate(self.units):
             if self.timed and not self.seen(self.plus(unit["time"], window), bucket):
@@ -270,16 +287,18 @@ class World:
             cells = [0 if cell is None and metric.get("missing") == "zero" else cell for cell in cells]
             return clip(smallest(map(finite, cells)), metric)
 
+        opens = self.plus(unit["time"], metric.get("delay", dt.timedelta()))
+
         def counts(happened, time):
-            if self.earlier(happened, unit["time"]):
+            if self.earlier(happened, opens):
                 return False
             if "window" in metric:
-                return self.earlier(time, self.plus(unit["time"], metric["window"]))
+                return self.earlier(time, self.plus(opens, metric["window"]))
             if not all(self.is_complete(table, time, "event") for table in tables):
                 return False
             return self.seen(time, bucket) and self.before_limit(time, self.spec.get("end", self.as_of))
 
-        return self.total(unit, metric, counts)
+        return self.total(unit, metric, counts, opens, metric.get("window"))
 
     def covariate(self, unit, metric):
         if "cuped" not in metric:
@@ -298,21 +317,49 @@ class World:
                 )
                 if at.date() == exposed.date() and at.time() == dt.time():
                     return False
-            since = self.plus(unit["time"], -metric["cuped"])
-            return self.earlier(known, unit["time"]) and not self.earlier(time, since)
+            return self.earlier(known, ends) and not self.earlier(time, self.plus(ends, -metric["cuped"]))
 
-        return self.total(unit, metric, counts)
+        ends = self.plus(unit["time"], min(metric.get("delay", dt.timedelta()), dt.timedelta()))
+        return self.total(unit, metric, counts, self.plus(ends, -metric["cuped"]), metric["cuped"])
 
-    def total(self, unit, metric, counts):
+    def total(self, unit, metric, counts, opens, length):
         mine = [
             event
             for event in self.events[metric["events"]]
             if event["id"] == unit["id"] and event["time"] and counts(event["time"], event["known"])
             if CONDITIONS[metric.get("where")](event)
         ]
-        if metric["aggregate"] == "sum":
-            return clip(sum(finite(event[metric["column"]]) or Fraction(0) for event in mine), metric)
-        return clip(len(mine) if metric["aggregate"] == "count" else int(bool(mine)), metric)
+        amounts = [finite(event["amount"]) for event in mine if finite(event["amount"]) is not None]
+        reductions = {
+            "any": lambda: int(bool(mine)),
+            "count": lambda: len(mine),
+            "sum": lambda: sum(amounts),
+            "max": lambda: max(amounts, default=0),
+            "min": lambda: min(amounts, default=0),
+            "distinct": lambda: len(set(amounts)),
+            "days": lambda: len({self.local(event["time"]).date() for event in mine}),
+            "time_to": lambda: (
+                min((self.since(opens, event["time"]) for event in mine), default=length) / dt.timedelta(1)
+            ),
+            "funnel": lambda: self.passes(mine, metric["steps"], opens),
+        }
+        return clip(reductions[metric["aggregate"]](), metric)
+
+    def since(self, a, b):
+        both_zoned = getattr(a, "tzinfo", None) and getattr(b, "tzinfo", None)
+        return b - a if both_zoned else self.local(b) - self.local(a)
+
+    def passes(self, events, steps, opens):
+        reached = dt.timedelta()
+        for step in steps:
+            times = [self.since(opens, event["time"]) for event in events if CONDITIONS[step](event)]
+            if (reached := min((time for time in times if time >= reached), default=None)) is None:
+                return 0
+        return 1
+
+
+def closing(metric):
+    return metric.get("window", dt.timedelta()) + metric.get("delay", dt.timedelta())
 
 
 def smallest(values):
@@ -326,9 +373,11 @@ def finite(value):
 def clip(value, metric):
     if value is None:
         return None
+    if "at_least" in metric:
+        return Fraction(value >= metric["at_least"])
     cap = metric.get("cap", math.inf)
     low, high = cap if isinstance(cap, list) else (-math.inf, cap)
-    return Fraction(min(max(value, low), high))
+    return Fraction(min(max(value, low), math.inf if high is None else high))
 
 
 def mean(values):
@@ -555,7 +604,11 @@ def verdict(row, metric):
     def gains(name):
         ends = row[f"{name}_lower"], row[f"{name}_upper"]
         ends = [math.nan if end is None else end for end in ends]
-        return [-ends[1], -ends[0]] if metric.get("better") == "lower" else ends
+        return (
+            [-ends[1], -ends[0]]
+            if metric.get("better", "lower" if metric.get("aggregate") == "time_to" else "") == "lower"
+            else ends
+        )
 
     least, most = gains("effect")
     margin = metric.get("margin")

@@ -82,6 +82,27 @@ def test_every_kind_of_metric_within_strata(strata):
     assert_same(world.run_sql(), result)
 
 
+@pytest.mark.parametrize(
+    ("kinds", "keys"),
+    [
+        (("instant", "instant", "local"), {}),
+        (("instant", "instant", "instant"), {"activation": {"events": "visits", "where": "amount < 30"}}),
+        (("instant", "local", "instant"), {"activation": {"events": "orders"}, "phases": phases(SPRING)}),
+    ],
+)
+def test_every_further_aggregate_across_a_change_of_the_clocks(kinds, keys):
+    spec = {
+        "control": "a",
+        "min_units": 3,
+        "timezone": "America/New_York",
+        "metrics": with_parts(FURTHER_METRICS),
+    }
+    world = World(tables(1, 200, kinds=kinds, arms=("a", "b")), spec | keys)
+    expected = world.expected()
+    assert {key[0] for key, row in expected.items() if row["mean_arm"]} == set(FURTHER_METRICS)
+    assert_same(world.run(), expected)
+
+
 @pytest.mark.parametrize("timed", [True, False])
 def test_linked_and_repeated_events(timed):
     spec = {"control": "a", "min_units": 3, "metrics": with_parts(["order_value", "spent", "visited"])}
@@ -194,7 +215,8 @@ def test_each_bucket_is_the_latest_row_of_a_run_as_of_its_end(bucket, length, ki
         "segments": ["device"],
     }
     spec |= {"bucket": bucket, "timezone": "America/New_York"}
-    spec["metrics"] = with_parts(["adjusted", "converted", "order_value", "spent"])
+    spec["metrics"] = with_parts(["adjusted", "order_value", "spent", "returned", "three_steps", "wait"])
+    spec |= {"activation": {"events": "visits"}} if bucket == "week" else {}
     world = World(tables(2, 80, kinds=[kind] * 3), spec)
     con, full = database(**world.tables), keyed(world.run())
     buckets = sorted({key[3] for key in full})

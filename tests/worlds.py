@@ -39,7 +39,21 @@ EVENT_METRICS = {
     "per_visit": {"numerator": "spent", "denominator": "visits"},
     "score_per_visit": {"numerator": "score", "denominator": "visits"},
 }  # fmt: skip
-METRICS = COLUMN_METRICS | COLUMN_PAIRS | EVENT_METRICS
+FURTHER_METRICS = {
+    "returned": {"events": "visits", "aggregate": "any", "delay": DAY, "window": DAY, "cuped": DAY},
+    "that_day": {"events": "orders", "aggregate": "sum", "column": "amount", "delay": -DAY, "window": 2 * DAY, "cuped": DAY, "cap": [0, None]},
+    "kinds": {"events": "orders", "aggregate": "distinct", "column": "amount", "window": 2 * DAY},
+    "largest": {"events": "orders", "aggregate": "max", "column": "amount", "window": 36 * HOUR, "cap": 30},
+    "least": {"events": "visits", "aggregate": "min", "column": "amount", "window": 2 * DAY, "where": "amount < 30"},
+    "active_days": {"events": "visits", "aggregate": "days", "window": 2 * DAY, "cuped": 2 * DAY},
+    "wait": {"events": "orders", "aggregate": "time_to", "window": 2 * DAY, "cuped": DAY},
+    "regular": {"events": "visits", "aggregate": "count", "at_least": 2},
+    "two_steps": {"events": "orders", "aggregate": "funnel", "steps": ["amount < 30", "amount > 20"], "window": 2 * DAY},
+    "three_steps": {"events": "orders", "aggregate": "funnel", "steps": ["amount < 30", "amount > 20", "amount < 30"], "window": 2 * DAY},
+    "six_steps": {"events": "visits", "aggregate": "funnel", "steps": ["amount < 0", "amount > 20", "amount < 30"] + ["amount > 20"] * 3, "window": 3 * DAY},
+    "third_step": {"numerator": "three_steps", "denominator": "two_steps"},
+}  # fmt: skip
+METRICS = COLUMN_METRICS | COLUMN_PAIRS | EVENT_METRICS | FURTHER_METRICS
 
 
 class World(NamedTuple):
@@ -158,7 +172,7 @@ def worlds(draw, *, events, metrics=None, timed=None):
             "end": origin + 4 * DAY + 6 * HOUR,
             "arms": dict.fromkeys(arms, 1 / len(arms)),
         }
-    pool = list(EVENT_METRICS if events else COLUMN_METRICS | COLUMN_PAIRS)
+    pool = list(EVENT_METRICS | FURTHER_METRICS if events else COLUMN_METRICS | COLUMN_PAIRS)
     names = metrics or rng.sample(pool, rng.randrange(1, 4)) + rng.choice([[], ["score"]])
     spec["metrics"] = with_parts(names)
     if not metrics and not any({"cuped", "numerator"} & metric.keys() for metric in spec["metrics"].values()):
@@ -176,6 +190,8 @@ def worlds(draw, *, events, metrics=None, timed=None):
         }
     if not events and "id" in data["exposures"].column_names and rng.random() < 0.5 and not metrics:
         spec["rows"] = "sum"
+    if events and rng.random() < 0.25:
+        spec["activation"] = rng.choice([{"events": "visits"}, {"events": "orders", "where": "amount < 30"}])
     if events and "complete_until" not in spec and "zones" not in spec and rng.random() < 0.5:
         return with_accounts(World(data, spec), rng, timed=rng.random() < 0.7)
     return World(data, spec)

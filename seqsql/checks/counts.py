@@ -1,7 +1,7 @@
 """What the tallies say about an experiment: counts, warnings, and reasons to refuse it."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from seqsql.errors import InputError
 from seqsql.query.fetch import summed
 from seqsql.query.status import UNIT_TALLIES
-from seqsql.spec.resolved import ResolvedExperiment, Rules
+from seqsql.spec.resolved import FoundCap, ResolvedExperiment, Rules
 from seqsql.text import counted, listed, quoted, suggestion
 
 # For each key of the counts: its tally, and the warning.
@@ -28,6 +28,7 @@ _TOTALS = {
         "the first, add them up with rows: sum (--rows sum).",
     ),
     "rows_without_amount": ("no_amount", "Summed as 0, for a missing or infinite value: {}."),
+    "units_not_activated": ("not_activated", "Not counted, for having no activation event yet: {}."),
     "rows_without_arm": ("no_arm", "Left out, for having no arm: {}."),
     "rows_without_id": ("no_id", "Left out, for having no id: {}."),
     "rows_without_time": ("no_time", "Left out, for having no time: {}."),
@@ -42,7 +43,7 @@ _BY_SUBJECT = {
     "events_without_id": ("events_no_id", "Left out, for having no id: {}."),
     "events_without_time": ("events_no_time", "Left out, for having no time: {}."),
     "events_in_future": ("events_future", "Left out, for being dated in the future: {}."),
-    "events_without_amount": ("events_no_amount", "Summed as 0, for a missing or infinite amount: {}."),
+    "events_without_amount": ("events_no_amount", "Not used, for a missing or infinite amount: {}."),
     "events_repeated": ("events_repeated", "Left out, as further copies of an event: {}."),
     "events_without_link": ("events_no_link", "Left out, for having an id that is linked to no unit: {}."),
     "events_with_tied_links": (
@@ -125,6 +126,17 @@ def counted_from(
                 "Check the id columns and the dates.",
             )
     return Counted(counts, warnings, units)
+
+
+def cap_warnings(caps: Mapping[str, FoundCap], counts: dict[str, Any]) -> list[str]:
+    """Adds to the `counts`."""
+    counts["caps"] = {name: cap.size for name, cap in caps.items()}
+    return [
+        f"The cap of {quoted(name)} is p{cap.percentile:g} of the units' own values, so it moves as they "
+        f"come in, and earlier rows move with it. Pin it with cap: {cap.size:.6g}."
+        for name, cap in caps.items()
+        if not cap.is_fixed and cap.size is not None
+    ]
 
 
 def by_subject(counts: dict[str, int], noun: str) -> str:

@@ -4,6 +4,7 @@ import datetime as dt
 from collections.abc import Mapping
 
 import numpy as np
+import pyarrow as pa
 
 from seqsql.query.fetch import Fetched
 from seqsql.query.silence import by_hour
@@ -30,13 +31,27 @@ def event_warnings(
                 f"up to which the table is loaded, even if it had no more events by then."
             )
     for name in experiment.event_tables:
-        if _is_daily(found, name) and np.any(found.moments["latest"].to_numpy() % _DAY_SECONDS > 0):
+        has_hours = np.any(found.moments["latest"].to_numpy() % _DAY_SECONDS > 0)
+        if has_hours and experiment.misses_the_first_day(name) and _is_daily(found, name):
             warnings.append(
                 f"All events in {quoted(name)} are at one hour of the day, as in a table of daily totals. "
                 f"Those stamped before a unit's exposure on that day are not counted, so an effect on that "
-                f"day is missed."
+                f"day is missed. To count them, give the metrics delay: -1d."
             )
     return warnings
+
+
+def step_warnings(tallies: pa.Table, experiment: ResolvedExperiment) -> list[str]:
+    """For a run that has read all events."""
+    met = set(tallies["tally"].unique().to_pylist())
+    return [
+        f"No event in {quoted(value.events)} meets step {j + 1} of {quoted(metric.name)}, {quoted(text)}, so "
+        f"nobody passes that funnel."
+        for metric in experiment.metrics
+        for value in metric.values[: not metric.estimator.needs_x or metric.estimator.x_is_from_before]
+        for j, text in enumerate(value.steps or ())
+        if f"events_step_{experiment.values.index(value)}_{j}" not in met
+    ]
 
 
 def _is_daily(found: Fetched, events: str) -> bool:

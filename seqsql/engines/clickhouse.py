@@ -45,7 +45,11 @@ class ClickHouseSql(Templated):
         return call("addSeconds(toDateTime64({0}, 6, 'UTC'), timeZoneOffset({0}))", LOCAL, x)
 
     def null(self, dtype: dt.DataType) -> ir.Value:
-        return call("CAST(NULL AS Nullable(DateTime64(6, 'UTC')))", dtype)
+        return (
+            call("CAST(NULL AS Nullable(DateTime64(6, 'UTC')))", dtype)
+            if dtype.is_timestamp()
+            else ibis.null(dtype)
+        )
 
     def time_literal(self, time: datetime.datetime) -> str:
         if time.tzinfo:

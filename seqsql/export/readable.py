@@ -23,6 +23,8 @@ _REMARKS = {
     "units": "Each unit's first exposure.",
     "events": "The event tables, with what each row adds to a unit's values.",
     "windows": "The period in which each value's events count.",
+    "activations": "The time of each unit's activation takes the place of its exposure's.",
+    "marks_1": "For a funnel: the earliest time of its first step, and the latest of its last.",
     "steps": "Each event once for its unit's entry, and again if it changes a growing value later.",
     "running_totals": "A growing value changes only in the buckets in which the unit has events.",
     "unit_totals": "Each unit's events, and in the same pass each table's events by the hour.",

@@ -16,6 +16,7 @@ from seqsql.query.times import Timeline
 from seqsql.sources.declared import DeclaredOpener, Rename, home_of
 from seqsql.sources.tables import bind
 from seqsql.spec.experiment import Experiment, resolved
+from seqsql.spec.metrics import INSTEAD_OF_A_QUANTILE
 from seqsql.text import inert, quoted, suggestion
 
 NAMES = ("duckdb", "postgres", "bigquery", "snowflake", "spark", "databricks", "clickhouse")
@@ -52,6 +53,17 @@ def compiled(
     engine_sql = engine_class(target).sql
     assert isinstance(engine_sql, Templated)
     plain = resolved(experiment)
+    for name, metric in experiment.metrics.items():
+        if metric.quantile:
+            raise InputError(
+                f"metrics.{inert(name)}.quantile: pure SQL has none; use seqsql run, or "
+                f"{INSTEAD_OF_A_QUANTILE}"
+            )
+        if metric.cap and metric.cap.percentile:
+            raise InputError(
+                f"metrics.{inert(name)}.cap: pure SQL needs the number; seqsql run shows what "
+                f"p{metric.cap.percentile:g} is"
+            )
     timeline = Timeline(plain, engine_sql, as_of)
     with DeclaredOpener(experiment, target, connection, rename) as opener:
         tables = bind(experiment, opener, timeline.periods)

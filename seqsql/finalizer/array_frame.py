@@ -24,6 +24,8 @@ class ArrayFrame(NumpyOps):
         )
         self.kept = np.flatnonzero((rows.arm_rank > 0) & rows.ends_bucket)
         """The rows that become result rows."""
+        self.control = np.repeat(self.codes["arm"], np.where(rows.arm_rank == 0, self._width, 0))[self.kept]
+        """For each of those, the code of its control."""
         self.stratum = self.column(STRATUM).to_numpy() if rules.has_strata else None
         self._lines, self._looks = int(rows.line.max(initial=-1)) + 1, np.flatnonzero(rows.arm_rank == 0)
         self.comparisons = rows.arm_count - 1.0

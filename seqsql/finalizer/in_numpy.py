@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from seqsql.finalizer import quantiles
 from seqsql.finalizer.accumulate import accumulated
 from seqsql.finalizer.array_frame import ArrayFrame
 from seqsql.finalizer.inference import inferred
@@ -32,13 +33,17 @@ def finalized(
 ) -> Finalized:
     """Result rows for moments whose keys are unique."""
     order = {"metric": [metric.name for metric in metrics], "segment": segments}
+    moments, bins = quantiles.apart(moments)
     frame = ArrayFrame(moments, moments[:0] if arms is None else arms, rules, order)
     with np.errstate(all="ignore"):  # NaN stands for NULL
         so_far = frame.carried_forward() if cumulative else accumulated(frame)
-        controls = frame.values["arm"].take(frame.of_control(frame.codes["arm"])[frame.kept])
         values = _own_values(frame, so_far)
-        found = inferred(frame, so_far, metrics, rules).columns
-    columns = {key: frame.column(key) for key in KEYS} | {"control": controls} | found
+        found = inferred(frame, so_far, metrics, rules, quantiles.finder(frame, bins, metrics)).columns
+    columns = (
+        {key: frame.column(key) for key in KEYS}
+        | {"control": frame.values["arm"].take(frame.control)}
+        | found
+    )
     size = len(columns["arm"])
     rows = pa.table({name: _to_arrow(name, values, size) for name, values in columns.items()})
     return Finalized(rows, values)

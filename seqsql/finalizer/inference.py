@@ -1,19 +1,22 @@
 """From cumulative moments to the columns of the result. NumPy and SQL both run this code."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from seqsql.finalizer import cautions, strata
 from seqsql.finalizer.frame import Frame
+from seqsql.finalizer.quantiles import Quantiles
 from seqsql.metrics.estimators import ESTIMATORS, Estimator
 from seqsql.moments import CUT
 from seqsql.spec.resolved import ResolvedMetric, Rules
 from seqsql.spec.settings import DEFAULT_RHO2
 from seqsql.stats import boundary
-from seqsql.stats.bounds import Bounds, Errors, compare
+from seqsql.stats.bounds import Boundary, Bounds, Errors, compare
 from seqsql.stats.estimates import Companion, Estimate
 from seqsql.stats.horizon import Horizon
 from seqsql.stats.ops import Column, at_least, at_most
+
+_NEAR_ZERO = "control mean too close to 0"
 
 
 class Inferred(NamedTuple):
@@ -25,7 +28,11 @@ class Inferred(NamedTuple):
 
 
 def inferred(
-    frame: Frame, so_far: Mapping[str, Column], metrics: Sequence[ResolvedMetric], rules: Rules
+    frame: Frame,
+    so_far: Mapping[str, Column],
+    metrics: Sequence[ResolvedMetric],
+    rules: Rules,
+    quantiles: Callable[[Column], Quantiles] | None = None,
 ) -> Inferred:
     comparisons = at_least(frame, frame.comparisons, 1.0) if rules.correction == "arms" else 1.0
     level = rules.alpha / comparisons
@@ -83,6 +90,12 @@ def inferred(
         horizon=horizon,
         strata=errors("") if rules.has_strata else None,
     )
+    notes = _notes(frame, control, arm, bounds, metrics, rules)
+    if quantiles:
+        n = frame.where((control.n >= rules.min_units) & (arm.n >= rules.min_units), control.n + arm.n)
+        control, arm, bounds, notes = _with_quantiles(
+            frame, quantiles, Boundary(level, rho2, horizon), n, control, arm, bounds, notes
+        )
 
     codes = [] if split_p is None else [(split_p <= cautions.ALERT, "sample ratio")]
     if not rules.has_strata:
@@ -117,13 +130,44 @@ def inferred(
         "verdict": frame.choose(verdicts, "undecided"),
         "first_decided": frame.first_bucket(decided),
         "srm_p_value": split_p,
-        "note": frame.choose(_notes(frame, control, arm, bounds, metrics, rules), None),
+        "note": frame.choose(notes, None),
         "method": rules.method,
         "alpha": rules.alpha,
         "rho2": frame.where(horizon.applies, horizon.rho2, rho2) if horizon else rho2,
         "caution": frame.joined(codes),
     }
     return Inferred(columns, control, arm)
+
+
+def _with_quantiles(
+    frame: Frame,
+    find: Callable[[Column], Quantiles],
+    limit: Boundary,
+    n: Column,
+    control: Estimate,
+    arm: Estimate,
+    of_means: Bounds,
+    notes: list[tuple[Column, str]],
+) -> tuple[Estimate, Estimate, Bounds, list[tuple[Column, str]]]:
+    """They take the place of the means. The first of the `notes`, on too few units, holds for them too."""
+    applies, m0, m1, found = find(n * limit.beta(frame, n) ** 2)
+    crossing = limit.crossing_level(frame, n, found.distance / n)
+    own = Bounds(m1 - m0, *found[:2], frame.divide(m1 - m0, frame.abs(m0)), *found[2:4], crossing, False)
+    why = {"too few values beyond the quantile": own.effect_lower, _NEAR_ZERO: own.lift_lower}
+    notes = [
+        notes[0],
+        *((applies & frame.is_null(bound), text) for text, bound in why.items()),
+        *((met & ~applies, text) for met, text in notes[1:]),
+    ]
+    control, arm = (
+        one._replace(mean=frame.where(applies, m, one.mean)) for one, m in ((control, m0), (arm, m1))
+    )
+    return (
+        control,
+        arm,
+        Bounds(*(frame.where(applies, *pair) for pair in zip(own, of_means, strict=True))),
+        notes,
+    )
 
 
 def _information(rules: Rules) -> float:
@@ -201,7 +245,6 @@ def _notes(
     metrics: Sequence[ResolvedMetric],
     rules: Rules,
 ) -> list[tuple[Column, str]]:
-    near_zero = "control mean too close to 0"
     unknown = frame.is_null(control.variance + arm.variance)
     withheld = [
         (unknown & _uses(frame, estimator, metrics), estimator.without_variance)
@@ -214,7 +257,7 @@ def _notes(
         *withheld,
         (unknown, "variance is missing"),
         (frame.is_null(bounds.effect_lower) | (control.variance + arm.variance == 0), "no variance"),
-        (control.mean == 0, near_zero),
+        (control.mean == 0, _NEAR_ZERO),
         ((control.variance == 0) | (arm.variance == 0), "no variance in one arm"),
     ]
     if rules.method == "ipw":
@@ -222,4 +265,4 @@ def _notes(
             ((control.mean < 0) | (arm.mean < 0), "ipw lift bounds need positive means"),
             (frame.is_known(bounds.lift_upper) & frame.is_null(bounds.lift_lower), "arm mean too close to 0"),
         ]
-    return [*notes, (frame.is_null(bounds.lift_upper), near_zero)]
+    return [*notes, (frame.is_null(bounds.lift_upper), _NEAR_ZERO)]

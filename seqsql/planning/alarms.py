@@ -15,9 +15,11 @@ from scipy import special
 from seqsql import baselines, pipeline
 from seqsql.checks.counts import counted_from
 from seqsql.errors import InputError
+from seqsql.finalizer import quantiles
 from seqsql.finalizer.accumulate import accumulated
 from seqsql.finalizer.array_frame import ArrayFrame
 from seqsql.finalizer.inference import inferred
+from seqsql.lookups import looked_up
 from seqsql.planning.shuffle import MOST_RUNS, as_runs, shuffled_query
 from seqsql.sources.connection import connect_for
 from seqsql.spec.base import Request
@@ -81,7 +83,7 @@ def aa(
     written = load(spec, settings).model_copy(update={"segments": ()})
     horizon = as_of_instant(written, as_of)
     with connect_for(written, connection) as engine:
-        timeline = pipeline.timeline_now(written, engine, horizon)
+        written, timeline = looked_up(written, engine, horizon)
         query = functools.partial(shuffled_query, runs=request.runs, seed=request.seed)
         fetched = pipeline.fetched(engine, written, timeline, query)
 
@@ -122,11 +124,19 @@ def _first_run(
 
 def _looks(moments: pa.Table, simulated: ResolvedExperiment) -> pd.DataFrame:
     """By run and metric: the units, the buckets with bounds, and whether each rule ever raised an alarm."""
+    moments, bins = quantiles.apart(moments)
     frame = ArrayFrame(moments, moments[:0], simulated.rules, {"metric": [m.name for m in simulated.metrics]})
     with np.errstate(all="ignore"):  # NaN stands for NULL
         so_far = accumulated(frame)
-        columns, control, arm = inferred(frame, so_far, simulated.metrics, simulated.rules)
+        find = quantiles.finder(frame, bins, simulated.metrics)
+        columns, control, arm = inferred(frame, so_far, simulated.metrics, simulated.rules, find)
         peeked = baselines.z_test(control, arm, alpha=simulated.rules.alpha / _corrected_for(simulated))
+        if find:
+            critical = np.full(len(arm.n), peeked.threshold**2)
+            found = find(critical)
+            peeked = peeked._replace(
+                stop=np.where(found.applies, found.bounds.distance > critical, peeked.stop)
+            )
     bounded = np.isfinite(columns["effect_lower"])
     rows = pd.DataFrame({key: frame.codes[key] for key in ("experiment", "metric", "bucket")}).assign(
         n_control=control.n,

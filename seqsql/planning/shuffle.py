@@ -12,7 +12,7 @@ from seqsql.nodes import numbers, step, when
 from seqsql.query.build import Query, to_fetch, unit_values
 from seqsql.query.status import is_counted
 from seqsql.query.times import Timeline
-from seqsql.query.units import is_planned
+from seqsql.query.units import assigned_at, is_planned
 from seqsql.sources.conversions import arm_label, label
 from seqsql.sources.tables import Tables
 from seqsql.spec.resolved import ResolvedExperiment
@@ -40,7 +40,7 @@ def shuffled_query(tables: Tables, timeline: Timeline, runs: int, seed: int) -> 
 
     takes_part = is_counted(rows.status) & rows.arm.notnull()
     if experiment.rules.arms:
-        phase = timeline.stratum(rows.time) if experiment.rules.phases else None
+        phase = timeline.stratum(assigned_at(rows)) if experiment.rules.phases else None
         takes_part &= is_planned(rows.arm, phase, experiment.rules)
     if experiment.units.experiment:
         takes_part &= rows.experiment.notnull()
@@ -56,7 +56,7 @@ def shuffled_query(tables: Tables, timeline: Timeline, runs: int, seed: int) -> 
     arm = _arm(drawn.draw, simulated.rules.arms)
     if experiment.rules.phases:
         by_phase = (_arm(drawn.draw, split) for split in experiment.rules.phases)
-        arm = timeline.stratum(drawn.time).cases(*enumerate(by_phase))
+        arm = timeline.stratum(assigned_at(drawn)).cases(*enumerate(by_phase))
     arm = ibis.ifelse(drawn.takes_part, arm, drawn.arm)
     name = dialect.text(drawn.run)
     if experiment.units.experiment:

@@ -7,6 +7,7 @@ import ibis.expr.types as ir
 
 from seqsql.nodes import as_float, step, when
 from seqsql.query.events import KINDS, StackedEvents
+from seqsql.query.periods import Periods
 from seqsql.query.status import is_counted
 from seqsql.query.times import Timeline
 
@@ -25,16 +26,36 @@ def keys(rows: ir.Table) -> list[str]:
     return [name for name in ("event_table", "event_hour", "event_kind", "has_unit") if name in rows.columns]
 
 
-def totals(rows: ir.Table, inside: ir.Column | None, delay: ir.Column | None) -> dict[str, ir.Scalar]:
-    """`inside` says if an event is in its table's longest window; `delay` is in seconds since exposure."""
-    once = [rows.entering] if "entering" in rows.columns else []
-    first = [rows.is_first | rows.id.isnull() | (rows.status == 0)] if "is_first" in rows.columns else []
-    counted = [*once, *first]
+def totals(rows: ir.Table, periods: Periods, once: list[ir.Column]) -> dict[str, ir.Scalar]:
+    """`once` picks one copy of each event."""
+    counted = [
+        *once,
+        *([rows.is_first | rows.id.isnull() | (rows.status == 0)] if "is_first" in rows.columns else []),
+    ]
     found = {"events": when(ibis.and_(*counted), 1).count() if counted else rows.count()}
-    if inside is not None and delay is not None:
-        inside = ibis.and_(inside, *once)
-        found |= {"in_windows": when(inside, 1).count(), "squares": when(inside, delay * delay).sum()}
-        found["cubes"] = when(inside, delay * delay * delay).sum()
+    inside, delays = [], []
+    for i, name in enumerate(periods.timeline.experiment.event_tables, 1):
+        if (k := periods.longest(name)) is not None:
+            inside.append((rows.event_table == i) & periods.inside(rows, k))
+            opens = periods.values[k].opens.total_seconds()
+            delays.append(
+                (
+                    rows.event_table == i,
+                    periods.elapsed(rows, k) + opens if opens else periods.elapsed(rows, k),
+                )
+            )
+    if inside:
+        is_used = ibis.and_(ibis.or_(*inside), *once)
+        delay = when(is_used, ibis.cases(*delays))
+        found |= {
+            "in_windows": delay.count(),
+            "squares": (delay * delay).sum(),
+            "cubes": (delay * delay * delay).sum(),
+        }
+    for k, value in periods.values.items() if "event_kind" in rows.columns else ():
+        amount = periods.events.amounts[k]
+        for j in range(len(value.steps or ())):
+            found[f"step_{k}_{j}"] = when(rows[amount].notnull() & rows[f"{amount}_step_{j}"], 1).count()
     return found
 
 
@@ -50,6 +71,7 @@ def separated(groups: ir.Table, events: StackedEvents, timeline: Timeline) -> ir
         groups.event_hour >= timeline.dialect.timestamp(timeline.dialect.literal(_YEAR_1900))
     )
     counts = {"in_hour": "events", "in_windows": "in_windows", "squares": "squares", "cubes": "cubes"}
+    counts |= {name: name for name in groups.columns if name.startswith("step_")}
     conditions = {}
     if "event_kind" in groups.columns:
         kind = {name: groups.event_kind == code for code, name in enumerate(KINDS)}

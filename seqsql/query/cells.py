@@ -7,10 +7,11 @@ import ibis.expr.types as ir
 
 from seqsql.moments import MEANS, MISSING, SPREADS, growth
 from seqsql.nodes import numbers, step, when
+from seqsql.query import bins
 from seqsql.query.completeness import is_loaded
 from seqsql.query.status import Status, is_counted, status_of
 from seqsql.query.times import Timeline
-from seqsql.query.units import is_planned, label_columns
+from seqsql.query.units import assigned_at, is_planned, label_columns
 from seqsql.sources.conversions import arm_label, label
 from seqsql.spec.resolved import Entry, ResolvedMetric
 
@@ -23,6 +24,7 @@ class Cells(NamedTuple):
     """Columns: status, size, labels, the buckets, the events' tallies, and m<i>_<moment> for metric i.
 
     As needed also stratum; and with events latest (exposure, in local seconds), bin (an hour) and bin_bucket.
+    With quantiles also part, value_bin and bin_<moment>.
     """
     buckets: dict[Entry, str]
     """The column of the bucket in which units enter, which is NULL until they do. Entry() is exposure."""
@@ -32,19 +34,20 @@ class Cells(NamedTuple):
 
 def cells(units: ir.Table, timeline: Timeline) -> Cells:
     experiment, dialect = timeline.experiment, timeline.dialect
+    units = bins.with_units_binned(units, experiment)
     batches = [0] * len(experiment.segments)
     if len(batches) > _MOST_TOGETHER:
         batches = [i // _BATCH for i in range(len(batches))]
         units = step("batched", _batched(units, batches))
-    names = ("status", "batch", "hour", *label_columns(units))
+    names = ("status", "batch", "hour", "part", "value_bin", *label_columns(units))
     keys = {name: units[name] for name in names if name in units.columns}
     if experiment.rules.has_strata:
-        keys["stratum"] = timeline.stratum(units.time)
+        keys["stratum"] = timeline.stratum(assigned_at(units))
     buckets: dict[Entry, str] = {}
     if experiment.units.time:
         for entry in dict.fromkeys([Entry(), *(metric.entry for metric in experiment.metrics)]):
             buckets[entry] = f"bucket_{len(buckets)}"
-            keys[buckets[entry]] = _entry_bucket(units, timeline, entry)
+            keys[buckets[entry]] = entry_bucket(units, timeline, entry)
 
     sums = {"size": units["size"].sum() if "size" in units.columns else units.count()}
     sums |= {name: units[name].sum() for name in units.columns if name.startswith("tally_")}
@@ -52,7 +55,7 @@ def cells(units: ir.Table, timeline: Timeline) -> Cells:
         sums["latest"] = (
             when(units.entering, units.time) if "entering" in units.columns else units.time
         ).max()
-    moments: dict[str, ir.Scalar] = {}
+    moments = bins.in_a_cell(units)
     for i, metric in enumerate(experiment.metrics):
         moments |= {f"m{i}_{name}": value for name, value in _moments(units, timeline, metric).items()}
     grouped = step("cells", units.group_by(**keys).aggregate(**sums, **moments))
@@ -90,7 +93,7 @@ def _batched(units: ir.Table, batches: list[int]) -> ir.Table:
     return rows.select(*(name for name in rows.columns if name not in segments), **segments)
 
 
-def _entry_bucket(units: ir.Table, timeline: Timeline, entry: Entry) -> ir.Column:
+def entry_bucket(units: ir.Table, timeline: Timeline, entry: Entry) -> ir.Column:
     grows = "entering" in units.columns
     if entry.window is None:
         exposed = timeline.bucket(units.time)

@@ -12,7 +12,7 @@ from seqsql.limits import label_limits, too_many_rows
 from seqsql.moments import ALL
 from seqsql.query.build import Query
 from seqsql.query.guards import OVER_LIMIT
-from seqsql.query.rollup import STATUS
+from seqsql.query.rollup import BINS, STATUS
 from seqsql.query.status import Status
 from seqsql.spec.resolved import ResolvedExperiment
 from seqsql.text import quoted
@@ -20,6 +20,7 @@ from seqsql.text import quoted
 
 class Fetched(NamedTuple):
     moments: pa.Table
+    """With a quantile, also its rows for bins."""
     tallies: pa.Table
     """Columns: experiment, tally, subject (a metric or an event table), bucket (of exposure), arm, n.
 
@@ -66,13 +67,15 @@ def _named(rows: pa.Table, query: Query, experiment: ResolvedExperiment) -> Fetc
     columns["topic"] = pa.array([tally for _, tally in topics], pa.string()).take(topic)
     columns["segment"] = pa.array([ALL, *experiment.segments]).take(rows["segment"])
     named = pa.table(columns)
-    is_metric = np.less(topic, len(experiment.metrics))
+    is_metric = np.array([tally in (None, BINS) for _, tally in topics])[topic]
     further = [name for name in ("stratum", "bin") if name in columns]
     tallies = named.filter(~is_metric).select(
         ["experiment", "topic", "metric", "bucket", "arm", "n", *further]
     )
     return Fetched(
-        named.filter(is_metric).drop_columns(["topic", *{"bin"}.intersection(further)]),
+        named.filter(is_metric).drop_columns(
+            ["topic", *({"bin"}.intersection(further) if not experiment.parts else ())]
+        ),
         tallies.rename_columns(["experiment", "tally", "subject", "bucket", "arm", "n", *further]),
     )
 

@@ -6,7 +6,7 @@ import ibis.expr.types as ir
 from seqsql.nodes import step, when
 from seqsql.query.status import Status, status_of
 from seqsql.query.times import Timeline
-from seqsql.sources.conversions import capped
+from seqsql.sources.conversions import finished
 
 
 def first_exposures(rows: ir.Table, timeline: Timeline) -> ir.Table:
@@ -38,17 +38,17 @@ def first_exposures(rows: ir.Table, timeline: Timeline) -> ir.Table:
     status = status_of([(grouped.arm != grouped.arm_last, Status.TIED_ARMS), *flags], Status.COUNTED.value)
     columns = {"status": ibis.ifelse(is_unit, status, grouped.status)}
     columns["size"] = ibis.ifelse(is_unit, 1, grouped["size"])
-    columns |= {name: capped(grouped[name], value.cap) for name, value in sums.items()}
+    columns |= {name: finished(grouped[name], value) for name, value in sums.items()}
     if "noted" in totals:
         noted = grouped.all_noted if timed and not sums else grouped.noted
         further = noted if sums else noted - ibis.ifelse(grouped.noted > 0, 1, 0)
         columns[f"tally_0_{'no_amount' if sums else 'later_rows'}"] = ibis.ifelse(is_unit, further, 0)
     if timed and sums:
-        columns |= {"entering": grouped.position == 0, "step": grouped.step}
+        columns |= {"entering": grouped.position == 0, "step": grouped.step, "position": grouped.position}
         columns["size"] = ibis.ifelse(columns["entering"], columns["size"], 0)
         for name, value in sums.items():
             previous = name.replace("value", "previous")
-            columns[previous] = capped(grouped[previous].fill_null(grouped[name]), value.cap)
+            columns[previous] = finished(grouped[previous].fill_null(grouped[name]), value)
     return step("units", grouped.select(*(name for name in rows.columns if name not in columns), **columns))
 
 

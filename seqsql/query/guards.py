@@ -34,7 +34,7 @@ def few_enough_labels(grouped: Cells, timeline: Timeline) -> Cells:
         "marked_cells", cells.select(*names, excess=first, position=ibis.row_number().over(order_by="status"))
     )
     kept = cells.filter(cells.excess.isnull() | (cells.position == 0))
-    changed = {"status": kept.excess, "size": 1} | ({"batch": 0} if any(batches) else {})
+    changed = {"status": kept.excess, "size": 1} | {name: 0 for name in ("batch", "part") if name in names}
     changed = {name: ibis.ifelse(kept.excess.isnull(), kept[name], value) for name, value in changed.items()}
     return grouped._replace(table=step("allowed_cells", kept.mutate(**changed).select(*names)))
 

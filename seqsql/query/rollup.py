@@ -6,7 +6,7 @@ from typing import NamedTuple
 import ibis
 import ibis.expr.types as ir
 
-from seqsql.moments import ACTIVITY, ALL, COUNTS, MEANS, SPREADS, value_columns
+from seqsql.moments import ACTIVITY, ALL, CLUSTERS, COUNTS, MEANS, SPREADS, value_columns
 from seqsql.nodes import as_float, numbers, step, when
 from seqsql.query.cells import Cells
 from seqsql.query.status import is_counted
@@ -25,6 +25,9 @@ class Topic(NamedTuple):
 USED_EVENTS = ("y_events", "x_events", "y_matches", "x_matches")
 """Tallies of the events behind a metric's two values, by the bucket in which they enter it."""
 
+BINS = "bins"
+"""Not a tally, but a quantile's further rows of moments, by segment and bin."""
+
 STATUS = Topic(None, "status")
 """Always the last topic. A row's number beyond its position is the `Status` of the units that it counts."""
 
@@ -39,6 +42,7 @@ def rolled_up(cells: Cells, experiment: ResolvedExperiment, *, tallies: bool) ->
         paired=any(metric.estimator.needs_x for metric in metrics),
         growing=any(metric.grows for metric in metrics),
     )
+    names += CLUSTERS if experiment.parts else ()
     long, topics = _unpivoted(cells, experiment, names, tallies)
     keys = [name for name in long.columns if name not in (*names, "changed", "latest")]
     means = {name: count for name, count in MEANS.items() if name in names}
@@ -83,9 +87,14 @@ def _unpivoted(
         topic: n for topic, n in _tallies(cells, experiment).items() if tallies or topic.tally in ACTIVITY
     }
     hourly = [i for i, topic in enumerate(counts, len(metrics)) if topic.tally in ACTIVITY]
-    topics = [*(Topic(metric.name) for metric in metrics), *counts, STATUS]
+    binned = {
+        Topic(metric.name, BINS): experiment.parts[metric.values[0]] for metric in metrics if metric.quantile
+    }
+    topics = [*(Topic(metric.name) for metric in metrics), *counts, *binned, STATUS]
+    parts = {topics.index(topic): part for topic, part in binned.items()}
     layout = numbers("topic", len(topics)).cross_join(numbers("segment", len(experiment.segments) + 1))
-    layout = step("layout", layout.filter((layout.topic < len(metrics)) | (layout.segment == 0)))
+    by_segment = ibis.or_(layout.topic < len(metrics), *(layout.topic == i for i in parts))
+    layout = step("layout", layout.filter(by_segment | (layout.segment == 0)))
     table = cells.table
     topic, segment = layout.topic, layout.segment
 
@@ -101,7 +110,7 @@ def _unpivoted(
         windows = {
             i: entering[subject]
             for i, (subject, tally) in enumerate(topics)
-            if subject in entering and tally in (None, *USED_EVENTS)
+            if subject in entering and tally in (None, BINS, *USED_EVENTS)
         }
         windows |= dict.fromkeys(hourly, table.bin_bucket) if hourly else {}
         columns["bucket"] = _by(topic, windows, table[cells.buckets[Entry()]])
@@ -109,27 +118,32 @@ def _unpivoted(
         columns["stratum"] = table.stratum
     if hourly:
         columns |= {"bin": when(topic.isin(hourly), table.bin), "latest": table.latest}
+    if parts:
+        columns["bin"] = ibis.coalesce(table.value_bin, columns.get("bin"))
     columns["arm"] = table.arm
     for name in (*names, "changed"):
         values = {i: table[f"m{i}_{name}"] for i in range(len(metrics)) if f"m{i}_{name}" in table.columns}
         if name == "n":
-            values |= dict(enumerate([*counts.values(), table["size"]], len(metrics)))
+            values |= dict(enumerate(counts.values(), len(metrics))) | {len(topics) - 1: table["size"]}
+        if (own := name if name in CLUSTERS else f"bin_{name}") in table.columns:
+            values |= dict.fromkeys(parts, table[own])
         if values:
             if name in COUNTS:  # As floats, whose products cannot overflow or turn into decimals.
                 values = {i: value.cast("float64") for i, value in values.items()}
             columns[name] = _by(topic, values).fill_null(0)
         elif name in names:
             columns[name] = as_float(0)
-    pairs = table.cross_join(layout)
+    matching = [table.part == _by(topic, parts, 0)] if parts else []
     if any(cells.batches):
-        pairs = table.join(layout, table.batch == _by(segment, dict(enumerate(cells.batches, 1)), 0))
+        matching.append(table.batch == _by(segment, dict(enumerate(cells.batches, 1)), 0))
+    pairs = table.join(layout, matching) if matching else table.cross_join(layout)
     crossed = step("crossed", pairs.select(counted=is_counted(table.status), **columns))
 
     wanted = crossed.counted
     if len(cells.buckets) > 1:
         wanted &= crossed.bucket.notnull()
     if tallies:
-        wanted |= crossed.topic >= len(metrics)
+        wanted |= ibis.and_(crossed.topic >= len(metrics), *(crossed.topic != i for i in parts))
     elif hourly:
         wanted |= crossed.topic.isin(hourly)
     moved = (crossed.n > 0) | (crossed.changed > 0) if "changed" in columns else crossed.n > 0

@@ -26,7 +26,7 @@ def _windows(experiment: ResolvedExperiment, events: str) -> Iterator[tuple[int,
     """The metrics that use a table, by position, with their windows on it in hours."""
     for i, metric in enumerate(experiment.metrics):
         if own := [value for value in metric.values if value.events == events]:
-            yield i, max(value.window / _HOUR if value.window else 0.0 for value in own)
+            yield i, max(max(value.closes / _HOUR, 0.0) for value in own)
 
 
 def _is_vouched_for(experiment: ResolvedExperiment, events: str) -> bool:

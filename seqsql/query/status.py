@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     FUTURE = 9
     TIED_ARMS = 10
     UNLISTED_ARM = 11
+    NOT_ACTIVATED = 12
 
 
 UNIT_TALLIES = tuple(status.name.lower() for status in Status if status < Status.NO_ARM)

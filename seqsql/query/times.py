@@ -14,7 +14,7 @@ import ibis.expr.types as ir
 from seqsql.engines.dialect import Dialect
 from seqsql.nodes import call
 from seqsql.sources.partitions import Period
-from seqsql.spec.resolved import ResolvedExperiment, UnitValue
+from seqsql.spec.resolved import FoundCap, ResolvedExperiment, UnitValue
 from seqsql.spec.values import LAST_EVENT
 
 # Covers a change of the clocks between a time and the end of its window.
@@ -45,6 +45,8 @@ class Timeline:
     """For a run that keeps state: the next run's `since`. It then counts events for that run to check."""
     last_events: Mapping[str, dt.datetime] = field(default_factory=dict)
     """For `complete_until: last_event`, once it has been looked up. Until then the query finds it."""
+    caps: Mapping[str, FoundCap] = field(default_factory=dict)
+    """By metric, the percentiles that were looked up."""
 
     @property
     def values(self) -> list[UnitValue]:
@@ -81,14 +83,14 @@ class Timeline:
         starts, ends, repeats = [], [], experiment.repeats.get(events)
         # A full run knows an event's first copy however much older it is, so an incremental one must too.
         apart = repeats.lookback if repeats and not repeats.share_a_time else none
-        for metric in experiment.metrics:
+        uses = [(value, metric.window) for metric in experiment.metrics for value in metric.values]
+        for value, window in [*uses, *([(experiment.activation, None)] if experiment.activation else [])]:
             exposed = [experiment.start] if experiment.start else []
-            if self.since and metric.window and not apart:
-                exposed.append(self.since - metric.window)
-            for value in metric.values:
-                if value.events == events:
-                    starts.append(max(exposed) - (value.before or none) - slack - apart if exposed else None)
-                    ends.append((value.window or none) + slack)
+            if self.since and window and not apart:
+                exposed.append(self.since - window)
+            if value.events == events:
+                starts.append(max(exposed) + min(value.opens, none) - slack - apart if exposed else None)
+                ends.append(max(value.closes, none) + slack)
         start = None if None in starts else min(filter(None, starts))
         return start, None if events in self.unknown_ends else experiment.end and experiment.end + max(ends)
 
@@ -128,10 +130,14 @@ class Timeline:
         return self.dialect.bucket(self.local(time), self.experiment.bucket)
 
     def later(self, time: ir.Column, period: dt.timedelta) -> ir.Column:
-        return self.dialect.later(time, int(period.total_seconds()))
+        return self.dialect.later(time, int(period.total_seconds())) if period else time
 
     def before(self, time: ir.Column, instant: dt.datetime) -> ir.Column:
         return time < self.dialect.timestamp(self._literal(instant, time))
+
+    def before_the_end(self, rows: ir.Table, time: ir.Column) -> list[ir.Column]:
+        """The condition, if there is an end."""
+        return [self.before(time, self.experiment.end)] if self.experiment.end else []
 
     def is_past(self, time: ir.Column) -> ir.Column:
         if self.horizon:

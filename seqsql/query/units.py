@@ -7,7 +7,7 @@ from seqsql.nodes import step
 from seqsql.query.first_exposures import first_exposures
 from seqsql.query.status import Status, status_of
 from seqsql.query.times import Timeline
-from seqsql.sources.conversions import arm_label, capped, identifier, label, number
+from seqsql.sources.conversions import arm_label, finished, identifier, label, number
 from seqsql.sources.tables import Tables
 from seqsql.spec.resolved import Rules
 
@@ -38,11 +38,16 @@ def units(tables: Tables, timeline: Timeline) -> ir.Table:
     for k, value in enumerate(experiment.values):
         if not value.events:
             x = number(source[f"value_{k}"], null_is_zero=value.null_is_zero)
-            columns[f"value_{k}"] = x if value.summed else capped(x, value.cap)
+            columns[f"value_{k}"] = x if value.summed else finished(x, value)
     rows = step("rows", source.select(status=status_of(reasons, Status.COUNTED.value), **columns))
     if not experiment.units.id:
         return rows
     return first_exposures(rows, timeline)
+
+
+def assigned_at(units: ir.Table) -> ir.Column:
+    """The time of the first exposure, whose split applied, even where an activation has taken its place."""
+    return units.assigned if "assigned" in units.columns else units.time
 
 
 def is_planned(arm: ir.Column, stratum: ir.Column | None, rules: Rules) -> ir.Column:

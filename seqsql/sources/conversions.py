@@ -8,8 +8,7 @@ import ibis.expr.types as ir
 
 from seqsql.engines.dialect import Dialect
 from seqsql.nodes import as_float, when
-from seqsql.spec.resolved import Rules
-from seqsql.spec.values import Cap
+from seqsql.spec.resolved import Rules, UnitValue
 
 LARGEST = 1e70
 """A larger value counts as infinite: the lift bounds take fourth powers, which would overflow."""
@@ -62,9 +61,11 @@ def number(column: ir.Column, *, null_is_zero: bool = False) -> ir.Column:
     return x if dtype.is_boolean() or dtype.is_integer() else when(x.abs() < LARGEST, x)
 
 
-def capped(x: ir.Column, cap: Cap | None) -> ir.Column:
-    if cap is None:
-        return x
-    return ibis.cases(
-        (x > cap.high, cap.high), *([] if cap.low is None else [(x < cap.low, cap.low)]), else_=x
-    )
+def finished(x: ir.Column, value: UnitValue) -> ir.Column:
+    """With the value's cap or threshold."""
+    if value.at_least is not None:
+        return as_float(ibis.cases((x >= value.at_least, 1), (x < value.at_least, 0)))
+    low, high = value.cap or (None, None)
+    clipped = [(x > high, high)] if high is not None else []
+    clipped += [(x < low, low)] if low is not None else []
+    return ibis.cases(*clipped, else_=x) if clipped else x

@@ -2,7 +2,7 @@
 
 The units have arm, and where the spec names them id, time, experiment and segment_i. Events have id, time
 and unique_i; links have id, to and perhaps time.
-Value k of the experiment reads value_k and where_k of its table.
+Value k of the experiment reads value_k, where_k and step_k_j of its table.
 """
 
 from collections.abc import Mapping
@@ -86,10 +86,11 @@ def bind(experiment: Experiment, opener: Opener, periods: Mapping[str | None, Pe
             unit_ids[title] = own, "id"
         if experiment.is_roster:
             continue
-        if events[name].time.type().is_date() and not unit_table.time.type().is_date():
+        is_daily = events[name].time.type().is_date() and not unit_table.time.type().is_date()
+        if is_daily and plain.misses_the_first_day(name):
             warnings.append(
                 f"Events {quoted(name)} have a date but no time, so those on the day of a unit's exposure "
-                "are not counted unless it was at midnight."
+                "are not counted unless it was at midnight. To count them, give the metrics delay: -1d."
             )
         warnings += _mixed_zones(experiment, name, unit_table, events[name])
     id_types[None] = _id_type(unit_ids, warnings) if units.id else None
@@ -129,15 +130,17 @@ def _table(
     if source.where:
         conditions["where"] = opener.sql(user_sql.condition, source.where, f"{key}.where")
     plain = resolved(experiment)
-    for metric in plain.metrics:
-        for value in (value for value in metric.values if value.events == events):
-            k = plain.values.index(value)
-            if value.column:
-                wanted[f"value_{k}"] = (value.column, "number")
-            if value.where:
-                conditions[f"where_{k}"] = opener.sql(
-                    user_sql.condition, value.where, f"metrics.{metric.name}.where"
-                )
+    places = {
+        value: f"metrics.{metric.name}" for metric in reversed(plain.metrics) for value in metric.values
+    }
+    for k, value in ((k, value) for k, value in enumerate(plain.values) if value.events == events):
+        place = places.get(value, "units.activation")
+        if value.column:
+            wanted[f"value_{k}"] = (value.column, (value.aggregate and value.aggregate.column) or "number")
+        if value.where:
+            conditions[f"where_{k}"] = opener.sql(user_sql.condition, value.where, f"{place}.where")
+        for j, text in enumerate(value.steps or ()):
+            conditions[f"step_{k}_{j}"] = opener.sql(user_sql.condition, text, f"{place}.steps.{j}")
 
     columns = Columns(source, key, opener)
     storage = getattr(columns.opened, "storage", Storage())

@@ -10,12 +10,13 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 from seqsql.errors import InputError
 from seqsql.moments import ALL
 from seqsql.spec.base import Request, refuse
-from seqsql.spec.metrics import Metric, resolved_metric
+from seqsql.spec.metrics import INSTEAD_OF_A_QUANTILE, Metric, resolved_metric
 from seqsql.spec.phases import Phase, phase_starts, phased_rules
-from seqsql.spec.resolved import Repeats, ResolvedExperiment, UnitColumns, instant, link_of
+from seqsql.spec.resolved import Repeats, ResolvedExperiment, UnitColumns, UnitValue, instant, link_of
 from seqsql.spec.settings import Settings, rules_of
 from seqsql.spec.sources import Events, Source, Units
 from seqsql.spec.values import Duration, Name, Names, Time, Zone
+from seqsql.text import no_such
 
 
 class Experiment(Settings):
@@ -75,6 +76,13 @@ class Experiment(Settings):
         for metric in experiment.metrics:
             if metric.estimator.needs_x and self.method == "ipw":
                 refuse("ratio and CUPED metrics need method: centered", "metrics", metric.name)
+            if metric.quantile and experiment.rules.has_strata:
+                refuse(
+                    f"has no bounds for a split that changes; {INSTEAD_OF_A_QUANTILE}",
+                    "metrics",
+                    metric.name,
+                    "quantile",
+                )
         if experiment.event_tables and not self.units.id:
             refuse("is required to match events to units", "units", "id")
         if experiment.event_tables and not experiment.units.time:
@@ -109,7 +117,8 @@ class Experiment(Settings):
 
     @property
     def used_events(self) -> list[str]:
-        return list(dict.fromkeys(metric.events for metric in self.metrics.values() if metric.events))
+        users: list[Any] = [*self.metrics.values(), *filter(None, [self.units.activation])]
+        return list(dict.fromkeys(user.events for user in users if user.events))
 
     @property
     def sources(self) -> list[Source]:
@@ -135,6 +144,14 @@ class Experiment(Settings):
 
 
 def resolved(spec: Experiment) -> ResolvedExperiment:
+    activation = spec.units.activation
+    if activation and activation.events not in spec.events:
+        refuse(
+            no_such(activation.events, list(spec.events), "event table", "events").removesuffix("."),
+            "units",
+            "activation",
+            "events",
+        )
     units = UnitColumns(*(getattr(spec.units, key) for key in UnitColumns._fields))
     units = units._replace(time="start") if spec.is_roster else units
     metrics = tuple(resolved_metric(name, spec.metrics, spec.events, spec.units) for name in spec.metrics)
@@ -164,6 +181,7 @@ def resolved(spec: Experiment) -> ResolvedExperiment:
             name: Repeats(source.time in (source.unique or ()), spec.lookback)
             for name, source in unique.items()
         },
+        activation=activation and UnitValue(None, activation.events, where=activation.where),
         **same,
     )
 

@@ -12,7 +12,7 @@ from seqsql.metrics.estimators import ESTIMATORS
 from seqsql.spec.base import Record, refuse
 from seqsql.spec.resolved import ResolvedMetric, UnitValue
 from seqsql.spec.sources import Events, Units
-from seqsql.spec.values import AmountValue, CapValue, Duration, Name, duration
+from seqsql.spec.values import AmountValue, Cap, CapValue, Delay, Duration, Name, Quantile, duration
 from seqsql.text import quoted, suggestion
 
 
@@ -25,6 +25,16 @@ def _aggregate(name: object) -> object:
 AggregateName = Annotated[
     str, PlainValidator(_aggregate), WithJsonSchema({"enum": [*AGGREGATES], "type": "string"})
 ]
+
+
+INSTEAD_OF_A_QUANTILE = "compare the share of units beyond a threshold with at_least, or that of events with a ratio of two counts"
+_OF_A_VALUE = ("cap", "cuped", "at_least", "quantile")
+_AT_ODDS = {
+    ("at_least", "cap"): "the value is 0 or 1 anyway",
+    ("quantile", "cap"): "a quantile does not depend on how large the largest values are",
+    ("quantile", "at_least"): "give each a metric of its own",
+    ("quantile", "cuped"): "only a mean can be adjusted; at_least gives one that can",
+}
 
 
 class Metric(Record):
@@ -42,8 +52,16 @@ class Metric(Record):
     """A SQL condition that this metric's events must meet."""
     window: Duration | None = None
     """How long after exposure events count. Without it, a unit's value grows to date."""
+    delay: Delay | None = None
+    """How long after exposure the window opens; negative for before it."""
+    steps: tuple[str, ...] | None = None
+    """For a funnel: SQL conditions that a unit's events must meet in this order."""
+    at_least: float | None = None
+    """Makes the metric the share of units whose value is this or more."""
+    quantile: Quantile | None = None
+    """Compares this quantile instead of the mean: of the units' values or, without `aggregate`, the events'."""
     cap: CapValue | None = None
-    """Clips a unit's value: a highest value, or [low, high]."""
+    """Clips a unit's value: a highest value, a percentile such as p99, or [low, high]."""
     cuped: Name | None = None
     """Reduces variance: the period before exposure for events (14d), or a column for a column metric."""
     numerator: Name | None = None
@@ -51,7 +69,7 @@ class Metric(Record):
     denominator: Name | None = None
     """The metric below the line of a ratio."""
     better: Literal["higher", "lower"] = "higher"
-    """Which direction is good."""
+    """Which direction is good. For `time_to` the default is lower."""
     margin: AmountValue | None = None
     """The largest harm that still counts as non-inferior: in the metric's units, or a percentage."""
 
@@ -64,19 +82,24 @@ class Metric(Record):
     def _one_kind(self) -> Self:
         if self.numerator or self.denominator:
             kind, needs, takes = "a ratio", {"numerator", "denominator"}, set()
+        elif self.events and self.quantile and not self.aggregate:
+            kind, needs, takes = (
+                "a quantile of events",
+                {"events", "column", "window"},
+                {"quantile", "where", "delay"},
+            )
         elif self.events:
             kind = f"aggregate: {self.aggregate}" if self.aggregate else "an event metric"
-            needs = {"events", "aggregate"}
+            needs, takes = {"events", "aggregate"}, {"where", "window", "delay", *_OF_A_VALUE}
             if aggregate := AGGREGATES.get(self.aggregate or ""):
-                needs |= {"column"} if aggregate.needs_column else set()
-                needs |= set() if aggregate.can_grow else {"window"}
-            takes = {"where", "window", "cap", "cuped"}
+                wants = {
+                    "column": aggregate.column,
+                    "steps": aggregate.needs_steps,
+                    "window": not aggregate.can_grow,
+                }
+                needs |= {key for key, is_needed in wants.items() if is_needed}
         elif self.column:
-            kind, needs, takes = (
-                "a column metric, which has no events",
-                {"column"},
-                {"missing", "cap", "cuped"},
-            )
+            kind, needs, takes = "a column metric, which has no events", {"column"}, {"missing", *_OF_A_VALUE}
         else:
             refuse("needs column, or events and aggregate, or numerator and denominator")
         for key in sorted(needs - self.model_fields_set):
@@ -85,7 +108,33 @@ class Metric(Record):
             refuse(f"does not apply to {kind}", key)
         if self.events and self.cuped:
             duration(self.cuped, "cuped")
+        self._check_combination()
         return self
+
+    def _check_combination(self) -> None:
+        aggregate = AGGREGATES.get(self.aggregate or "")
+        for key in ("delay", "quantile"):
+            if getattr(self, key) and self.events and not self.window:
+                refuse(f"is required beside {key}", "window")
+        if self.delay and self.window and self.delay + self.window <= dt.timedelta():
+            refuse("lets the window close by the time of exposure, so that it can show no effect", "delay")
+        if self.steps is not None and len(self.steps) < 2:
+            refuse("a funnel needs two or more; for one, use aggregate: any with where", "steps")
+        for pair, reason in _AT_ODDS.items():
+            if self.model_fields_set >= set(pair):
+                refuse(f"cannot stand beside {pair[0]}: {reason}", pair[1])
+        if self.cap and self.cap.percentile and aggregate and not aggregate.has_a_tail:
+            refuse(f"a percentile is for a long tail, which aggregate: {aggregate.name} does not have", "cap")
+        if self.quantile and self.aggregate in ("any", "funnel"):
+            refuse(
+                f"of 0s and 1s says nothing; the mean of aggregate: {self.aggregate} is the rate", "quantile"
+            )
+
+    @property
+    def lower_is_better(self) -> bool:
+        if "better" not in self.model_fields_set and self.aggregate:
+            return AGGREGATES[self.aggregate].lower_is_better
+        return self.better == "lower"
 
 
 def resolved_metric(
@@ -107,7 +156,7 @@ def resolved_metric(
                 "mixes a metric that has a window with one that grows; give both a window", "metrics", name
             )
     elif metric.cuped and metric.events:
-        estimator, values = "cuped", [*values, replace(values[0], window=None, before=duration(metric.cuped))]
+        estimator, values = "cuped", [*values, _covariate(values[0], duration(metric.cuped))]
     elif metric.cuped:
         if metric.cuped == metric.column:
             refuse(
@@ -117,8 +166,22 @@ def resolved_metric(
     used = {value.events for value in values}
     until = tuple(table for table, source in events.items() if table in used and source.complete_until)
     values = [replace(value, until=until) if value.grows and until else value for value in values]
-    lower_is_better = metric.better == "lower"
-    return ResolvedMetric(name, ESTIMATORS[estimator], tuple(values), lower_is_better, metric.margin, until)
+    if metric.quantile and values[0].grows:
+        refuse(
+            "needs values that no longer change; leave out the time of the rows that are summed",
+            "metrics",
+            name,
+            "quantile",
+        )
+    return ResolvedMetric(
+        name,
+        ESTIMATORS[estimator],
+        tuple(values),
+        metric.lower_is_better,
+        metric.margin,
+        until,
+        metric.quantile,
+    )
 
 
 def _of_ratio(name: str, key: str, metrics: Mapping[str, Metric]) -> Metric:
@@ -127,18 +190,34 @@ def _of_ratio(name: str, key: str, metrics: Mapping[str, Metric]) -> Metric:
     if wanted not in choices:
         problem = "is a ratio itself" if wanted in metrics else "is not a metric of this spec"
         refuse(f"{quoted(wanted)} {problem}; {suggestion(wanted, choices)}", "metrics", name, key)
+    if metrics[wanted].quantile:
+        refuse(f"{quoted(wanted)} is a quantile, and a ratio is of two means", "metrics", name, key)
     return metrics[wanted]
 
 
 def _unit_value(metric: Metric, units: Units) -> UnitValue:
-    if metric.events:
-        aggregate = AGGREGATES[str(metric.aggregate)]
-        return UnitValue(metric.column, metric.events, aggregate, metric.where, metric.window, cap=metric.cap)
-    summed = units.rows == "sum"
-    return UnitValue(
-        metric.column,
-        cap=metric.cap,
-        null_is_zero=metric.missing == "zero",
-        summed=summed,
-        timed=summed and bool(units.time),
+    value = UnitValue(metric.column, at_least=metric.at_least, binned="units" if metric.quantile else None)
+    if metric.cap:
+        value = replace(value, cap=Cap(*metric.cap[:2]), percentile=metric.cap.percentile)
+    if not metric.events:
+        summed = units.rows == "sum"
+        return replace(
+            value, null_is_zero=metric.missing == "zero", summed=summed, timed=summed and bool(units.time)
+        )
+    return replace(
+        value,
+        events=metric.events,
+        aggregate=AGGREGATES[metric.aggregate or "sum"],
+        binned=value.binned if metric.aggregate else "events",
+        where=metric.where,
+        steps=metric.steps,
+        window=metric.window,
+        delay=metric.delay or None,
+    )
+
+
+def _covariate(value: UnitValue, period: dt.timedelta) -> UnitValue:
+    """Its period ends at exposure or where the window opens, whichever is first."""
+    return replace(
+        value, window=None, before=period, delay=min(value.delay or dt.timedelta(), dt.timedelta()) or None
     )

@@ -4,7 +4,7 @@ import datetime as dt
 import zoneinfo
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from seqsql.metrics.aggregates import AGGREGATES, Aggregate
 from seqsql.metrics.estimators import ESTIMATORS, Estimator
@@ -31,17 +31,44 @@ class UnitValue:
     """For a column of the units: whether a unit's rows are added up."""
     timed: bool = False
     """Whether those rows have times."""
+    delay: dt.timedelta | None = None
+    """From exposure to where the window opens, or a covariate's period ends."""
+    steps: tuple[str, ...] | None = None
+    at_least: float | None = None
+    percentile: float | None = None
+    """That the cap's upper end stands for."""
+    binned: Literal["units", "events"] | None = None
+    """For a quantile: whose values are counted in bins."""
+
+    @property
+    def opens(self) -> dt.timedelta:
+        """The time from exposure to the start of the period in which events count."""
+        return (self.delay or dt.timedelta()) - (self.before or dt.timedelta())
+
+    @property
+    def closes(self) -> dt.timedelta:
+        """To its end; 0 for a value that grows."""
+        return (self.delay or dt.timedelta()) + (self.window or dt.timedelta())
 
     @property
     def grows(self) -> bool:
-        return self.timed or (bool(self.events) and not self.window and not self.before)
+        return self.timed or bool(self.aggregate and not self.window and not self.before)
 
     @property
     def counts(self) -> dict[str, "UnitValue"]:
         """The numbers of the table's events in the same period, and of those that meet the condition."""
-        events = replace(self, column=None, aggregate=AGGREGATES["count"], where=None, cap=None)
+        period = {key: getattr(self, key) for key in ("window", "before", "delay", "until")}
+        events = UnitValue(None, self.events, AGGREGATES["count"], **period)
         matches = {"matches": replace(events, where=self.where)} if self.where else {}
-        return {"events": events, **matches} if self.events else {}
+        return {"events": events, **matches} if self.aggregate else {}
+
+
+class FoundCap(NamedTuple):
+    size: float | None
+    """None without any value other than 0."""
+    percentile: float
+    is_fixed: bool
+    """Whether it is of the window before the start, and not of the units' own values."""
 
 
 class Entry(NamedTuple):
@@ -61,6 +88,7 @@ class ResolvedMetric:
     margin: Amount | None = None
     until: tuple[str, ...] = ()
     """Those of its event tables that have a `complete_until`."""
+    quantile: float | None = None
 
     @property
     def entry(self) -> Entry:
@@ -73,7 +101,7 @@ class ResolvedMetric:
     @property
     def window(self) -> dt.timedelta | None:
         """How long after exposure a unit enters: when its last window closes."""
-        return max((value.window for value in self.values if value.window), default=None)
+        return max((value.closes for value in self.values if value.window), default=None)
 
 
 @dataclass(frozen=True)
@@ -153,14 +181,26 @@ class ResolvedExperiment:
     complete_until: Mapping[str, dt.datetime | dt.timedelta | str]
     repeats: Mapping[str, Repeats]
     """For the event tables that have `unique`."""
+    activation: UnitValue | None
+    """The events, without an aggregate, of which the first from exposure on takes its place."""
 
     @property
     def values(self) -> list[UnitValue]:
-        return list(dict.fromkeys(value for metric in self.metrics for value in metric.values))
+        own = [value for metric in self.metrics for value in metric.values]
+        return list(dict.fromkeys([*own, *filter(None, [self.activation])]))
+
+    @property
+    def parts(self) -> dict[UnitValue, int]:
+        """The values that are counted in bins. Their rows in a query have these numbers, and all others 0."""
+        return {value: i for i, value in enumerate((value for value in self.values if value.binned), 1)}
 
     @property
     def event_tables(self) -> list[str]:
         return list(dict.fromkeys(value.events for value in self.values if value.events))
+
+    def misses_the_first_day(self, events: str) -> bool:
+        """Whether some period on a table of daily totals opens at exposure, and so after that day's midnight."""
+        return any(value.events == events and not value.delay and not value.before for value in self.values)
 
     def local(self, instant: dt.datetime) -> dt.datetime:
         return instant.astimezone(zoneinfo.ZoneInfo(self.timezone)).replace(tzinfo=None)

@@ -54,6 +54,15 @@ class Source(FileOptions):
         return self
 
 
+class Activation(Record):
+    """Only units with such an event at or after their first exposure count, from its time on."""
+
+    events: Name
+    """One of the spec's event tables."""
+    where: str | None = None
+    """A SQL condition that the event must meet."""
+
+
 class Units(Source):
     """One row per unit, or an exposure log."""
 
@@ -67,6 +76,7 @@ class Units(Source):
     """The column of the experiment's name, to analyze every experiment of the table."""
     rows: Literal["first", "sum"] | None = None
     """Whether a column metric is that of a unit's first row (the default), or the sum of its rows."""
+    activation: Activation | None = None
 
     @model_validator(mode="after")
     def _rows_of_a_unit(self) -> Self:

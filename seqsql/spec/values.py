@@ -86,21 +86,47 @@ def _zone(name: str) -> str:
     )
 
 
+def _delay(value: Any) -> dt.timedelta:
+    text = f"{value.total_seconds():.0f}s" if isinstance(value, dt.timedelta) else str(value).strip()
+    if re.fullmatch(r"[+-]?0+ *[a-z]*", text):
+        return dt.timedelta()
+    return -duration(text[1:]) if text.startswith("-") else duration(text.removeprefix("+"))
+
+
 class Cap(NamedTuple):
     low: float | None
-    high: float
+    high: float | None
 
 
-def _cap(value: Any) -> Cap:
-    if isinstance(value, Cap):
+class WrittenCap(NamedTuple):
+    low: float | None
+    high: float | None
+    percentile: float | None = None
+    """With it, `high` is None until it has been looked up."""
+
+
+def _cap(value: Any) -> WrittenCap:
+    if isinstance(value, WrittenCap):
         return value
-    if isinstance(value, list | tuple):
-        ends = [_number(end) for end in value]
-        if len(ends) == 2 and ends[0] is not None and ends[1] is not None and ends[0] < ends[1]:
-            return Cap(ends[0], ends[1])
-    elif (high := _number(value)) is not None:
-        return Cap(None, high)
-    refuse(f"should be a number, or [low, high] with low below high, not {quoted(value)}")
+    ends = list(value) if isinstance(value, list | tuple) else [None, value]
+    if len(ends) == 2 and (ends[0] is None or _number(ends[0]) is not None) and ends != [None, None]:
+        low, high = map(_number, ends)
+        if match := re.fullmatch(r"p(\d+(\.\d+)?)", str(ends[1]).strip().lower()):
+            if not 0 < float(match[1]) < 100:
+                refuse(f"should be a percentile below 100, such as p99 or p99.9, not {quoted(ends[1])}")
+            return WrittenCap(low, None, float(match[1]))
+        if ends[1] is None or (high is not None and (low is None or low < high)):
+            return WrittenCap(low, high)
+    refuse(
+        f"should be a number, a percentile such as p99, or [low, high] with low below high, not "
+        f"{quoted(value)}"
+    )
+
+
+def _quantile(value: Any) -> float:
+    if (q := _number(value)) is None or not 0 < q < 1:
+        refuse(f"should be between 0 and 1, such as 0.5 for the median or 0.95 for p95, not {quoted(value)}")
+    return q
 
 
 class Amount(NamedTuple):
@@ -200,7 +226,13 @@ Duration = Annotated[
 ]
 Time = Annotated[dt.datetime, PlainValidator(_time), _schema("string", examples=["2026-02-01"])]
 Zone = Annotated[str, AfterValidator(_zone)]
-CapValue = Annotated[Cap, PlainValidator(_cap), _schema("number", "array", items={"type": "number"})]
+Delay = Annotated[dt.timedelta, PlainValidator(_delay), _schema("string", examples=["7d", "-1d"])]
+Quantile = Annotated[float, PlainValidator(_quantile), _schema("number", examples=[0.5, 0.95])]
+CapValue = Annotated[
+    WrittenCap,
+    PlainValidator(_cap),
+    _schema("number", "string", "array", items={"type": ["number", "string", "null"]}),
+]
 AmountValue = Annotated[Amount, PlainValidator(_amount), _schema("number", "string", examples=[0.01, "2%"])]
 Split = Annotated[
     dict[str, float],

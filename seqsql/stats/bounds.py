@@ -36,6 +36,20 @@ class Errors(NamedTuple):
         return self.n * at_least(xp, self.w0 + self.w1, self.x0 + self.x1)
 
 
+class Boundary(NamedTuple):
+    level: Column
+    rho2: Column
+    horizon: Horizon | None = None
+
+    def beta(self, xp: Ops, n: Column) -> Column:
+        mixture = beta(xp, n, self.level, self.rho2)
+        return self.horizon.beta(xp, n, mixture) if self.horizon else mixture
+
+    def crossing_level(self, xp: Ops, n: Column, distance2: Column) -> Column:
+        mixture = crossing_level(xp, n, distance2, self.rho2)
+        return self.horizon.crossing_level(xp, n, distance2, mixture) if self.horizon else mixture
+
+
 def compare(
     xp: Ops,
     control: Estimate,
@@ -68,16 +82,14 @@ def compare(
     variance, boundary, *errors = xp.step(
         "variances",
         effect_variance=variance,
-        beta=horizon.beta(xp, n, beta(xp, n, level, rho2)) if horizon else beta(xp, n, level, rho2),
+        beta=Boundary(level, rho2, horizon).beta(xp, n),
         **squared,
     )
     variance = xp.where(variance > 0, variance)
-    distance2 = effect * effect / variance
-    crossing = crossing_level(xp, n, distance2, rho2)
     radius, crossing, varied, critical = xp.step(
         "effect_bounds",
         radius=xp.sqrt(variance) * boundary,
-        crossing_level=horizon.crossing_level(xp, n, distance2, crossing) if horizon else crossing,
+        crossing_level=Boundary(level, rho2, horizon).crossing_level(xp, n, effect * effect / variance),
         both_vary=(control.variance > 0) & (arm.variance > 0),
         critical=n * boundary * boundary,
     )

@@ -34,7 +34,9 @@ class Discrepancy(NamedTuple):
 
 def seen(moments: pa.Table, tallies: pa.Table, now: dt.datetime) -> pa.Table:
     """The units of each metric and of the log, and the events of each metric."""
-    units = pa.concat_tables([moments.filter(pc.field("segment") == ALL), tallies.filter(IS_UNIT)])
+    units = pa.concat_tables(
+        [moments.filter((pc.field("segment") == ALL) & pc.field("bin").is_null()), tallies.filter(IS_UNIT)]
+    )
     rows = pa.concat_tables([tallied(units, "seen_units", now), tallies.filter(TALLY.isin(USED_EVENTS))])
     return as_rows(
         summed(rows.filter(pc.field("bucket").is_valid()), "experiment", "metric", "bucket", "tally"), now

@@ -42,6 +42,8 @@ def fingerprint(experiment: Experiment, *, of_counts: Collection[str] | None = N
                 dict(source)
                 | {
                     "columns": None,
+                    "activation": getattr(source, "activation", None)
+                    and dict(experiment.units.activation or ()),
                     "complete_until": None,
                     "file": files(source.file),
                 }

@@ -81,7 +81,10 @@ def test_running_totals_stand_still_where_they_lack_a_row(people):
 def test_a_row_without_a_value_is_left_out_of_that_metric():
     rows = pd.DataFrame({"arm": [*"aabb", None], "n": 100, "x": [10, None, 20, 40, 1], "y": 5})
     result = seqsql.finalize(rows, control="a", successes=["x", "y"])
-    assert result.to_pandas()[["n_control", "mean_arm"]].to_numpy().round(9).tolist() == [[100, 0.3], [200, 0.05]]
+    assert result.to_pandas()[["n_control", "mean_arm"]].to_numpy().round(9).tolist() == [
+        [100, 0.3],
+        [200, 0.05],
+    ]
     assert (result.counts["missing_values"], result.counts["rows_without_arm"]) == ({"x": 1}, 1)
 
 

@@ -3,7 +3,7 @@ from seqsql.stats.ops import Column
 
 
 class AnyEvent(Count):
-    name = "any"
+    name, has_a_tail = "any", False
 
-    def value(self, total: Column) -> Column:
-        return (super().value(total) > 0).cast("int32").cast("float64")
+    def value(self, total: Column, days: float) -> Column:
+        return (super().value(total, days) > 0).cast("int32").cast("float64")

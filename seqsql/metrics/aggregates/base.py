@@ -1,6 +1,6 @@
 """What an aggregate must say. Its columns are Ibis's; the spec imports this, and must not wait for Ibis."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from seqsql.stats.ops import Column
 
@@ -9,20 +9,32 @@ class UnitEvents(NamedTuple):
     """The rows of one unit's events, or of those in one bucket if its value grows."""
 
     amount: Column
-    """The metric's `column` as a float, or 1 without one. Like the times, NULL where it does not count."""
-    time: Column
-    local_time: Column
-    opens: Column
-    """The start of the period in which events count, comparable with `time`."""
+    """The metric's `column`, or 1 without one. Like all that follow, NULL where the event does not count."""
+    day: Column
+    """The local date."""
+    elapsed: Column
+    """Seconds since the period opened."""
+    steps: tuple[Column, ...] = ()
+    """For each of the metric's `steps`, the event's time if it is one."""
+    marks: tuple[Column, ...] = ()
+    """The results of `Aggregate.marks` so far, on every row of the unit."""
 
 
 class Aggregate:
     name: str
-    needs_column = False
+    column: Literal["number", "id"] | None = None
+    """What it needs its `column` as, if it takes one."""
+    needs_steps = lower_is_better = False
+    has_a_tail = True
+    """Whether a few units can have far larger values than the rest."""
 
     @property
     def can_grow(self) -> bool:
         return type(self).so_far is not Aggregate.so_far
+
+    def marks(self, events: UnitEvents) -> tuple[Column, ...]:
+        """Reductions that `total` needs beside each event. It is asked again, until it has no more."""
+        return ()
 
     def total(self, events: UnitEvents) -> Column:
         """A reduction of the events to one float."""
@@ -32,5 +44,6 @@ class Aggregate:
         """Reduces buckets' totals to that of all their events. Without it, a window is needed."""
         raise NotImplementedError
 
-    def value(self, total: Column) -> Column:
+    def value(self, total: Column, days: float) -> Column:
+        """`days` is the length of the period."""
         return total.fill_null(0.0)

@@ -4,4 +4,4 @@ from seqsql.metrics.aggregates.sum import Sum
 class Count(Sum):
     """Without a column, each event's amount is 1."""
 
-    name, needs_column = "count", False
+    name, column = "count", None

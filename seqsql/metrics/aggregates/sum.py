@@ -1,9 +1,12 @@
+from typing import Literal
+
 from seqsql.metrics.aggregates.base import Aggregate, UnitEvents
 from seqsql.stats.ops import Column
 
 
 class Sum(Aggregate):
-    name, needs_column = "sum", True
+    name = "sum"
+    column: Literal["number", "id"] | None = "number"
 
     def total(self, events: UnitEvents) -> Column:
         return events.amount.sum()

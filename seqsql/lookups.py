@@ -1,0 +1,91 @@
+"""What a run must ask the engine before its one query: last events, and the numbers behind percentile caps."""
+
+import datetime as dt
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+
+import ibis.expr.types as ir
+import pyarrow as pa
+
+from seqsql.engines.base import Engine
+from seqsql.query import percentiles
+from seqsql.query.completeness import NO_EVENT, last_event
+from seqsql.query.times import Timeline
+from seqsql.sources.live import LiveOpener, with_sources
+from seqsql.sources.tables import Tables, bind
+from seqsql.spec.experiment import Experiment, resolved
+from seqsql.spec.metrics import Metric
+from seqsql.spec.resolved import FoundCap
+
+_FEWEST_BEFORE = 100
+
+
+def looked_up(
+    spec: Experiment, engine: Engine, as_of: dt.datetime | None, *, dry: bool = False
+) -> tuple[Experiment, Timeline]:
+    """The spec with numbers for its percentiles, and its timeline. A `dry` run asks nothing."""
+    timeline = Timeline(resolved(spec), engine.sql, as_of, dt.datetime.now(dt.UTC))
+    if dry:
+        return spec, timeline
+    for name in timeline.unknown_ends:
+        time = _fetched(engine, spec, timeline, functools.partial(last_event, events=name))[0][0]
+        found = spec.instant(time.as_py()) if time.is_valid else NO_EVENT
+        timeline = replace(timeline, last_events={**timeline.last_events, name: found})
+    if not (caps := _caps(engine, spec, timeline)):
+        return spec, timeline
+    metrics = {
+        name: metric.model_copy(update={"cap": metric.cap._replace(high=caps[name].size)})
+        if metric.cap and name in caps
+        else metric
+        for name, metric in spec.metrics.items()
+    }
+    spec = spec.model_copy(update={"metrics": metrics})
+    return spec, replace(timeline, experiment=resolved(spec), caps=caps)
+
+
+def _caps(engine: Engine, spec: Experiment, timeline: Timeline) -> dict[str, FoundCap]:
+    wanted = {
+        name: metric.cap.percentile
+        for name, metric in spec.metrics.items()
+        if metric.cap and metric.cap.percentile
+    }
+    caps: dict[str, FoundCap] = {}
+
+    def find(
+        metrics: dict[str, Metric], query: Callable[[Tables, Timeline], ir.Table], *, is_fixed: bool
+    ) -> None:
+        plain = {
+            name: metric.model_copy(update={"cap": None, "cuped": None}) for name, metric in metrics.items()
+        }
+        own = spec.model_copy(update={"metrics": plain, "segments": ()})
+        narrowed = replace(timeline, experiment=resolved(own))
+        if is_fixed:
+            narrowed = replace(
+                narrowed, experiment=replace(narrowed.experiment, end=narrowed.experiment.start)
+            )
+        bins = _fetched(engine, own, narrowed, query)
+        for i, name in enumerate(metrics):
+            size, count = percentiles.percentile(bins, i, wanted[name])
+            if count >= _FEWEST_BEFORE or not is_fixed:
+                caps[name] = FoundCap(size, wanted[name], is_fixed)
+
+    moved_back = {
+        name: metric.model_copy(update={"delay": -metric.window})
+        for name, metric in spec.metrics.items()
+        if name in wanted and metric.window and timeline.experiment.start
+    }
+    if moved_back:
+        find(moved_back, percentiles.before_the_start, is_fixed=True)
+    if rest := {name: spec.metrics[name] for name in wanted if name not in caps}:
+        find(rest, percentiles.of_the_units, is_fixed=False)
+    return caps
+
+
+def _fetched(
+    engine: Engine, spec: Experiment, timeline: Timeline, query: Callable[[Tables, Timeline], ir.Table]
+) -> pa.Table:
+    def work(opener: LiveOpener) -> pa.Table:
+        return engine.fetch(query(bind(spec, opener, timeline.periods), timeline))
+
+    return with_sources(engine, spec._folder, spec.timezone, work)

@@ -1,0 +1,101 @@
+"""The period in which each value's events count."""
+
+from dataclasses import dataclass
+
+import ibis
+import ibis.expr.types as ir
+
+from seqsql.metrics.aggregates.base import UnitEvents
+from seqsql.nodes import when
+from seqsql.query.completeness import is_loaded
+from seqsql.query.events import StackedEvents
+from seqsql.query.times import Timeline, is_instant
+from seqsql.spec.resolved import UnitValue
+
+
+@dataclass(frozen=True)
+class Periods:
+    events: StackedEvents
+    timeline: Timeline
+
+    @property
+    def values(self) -> dict[int, UnitValue]:
+        """Those that are aggregates of events, by their number."""
+        return {k: value for k, value in enumerate(self.timeline.values) if value.aggregate}
+
+    def edges(self, units: ir.Table) -> dict[str, ir.Column]:
+        """Columns that are best worked out once for a unit, and not for each event."""
+        edges, timeline = {}, self.timeline
+        for k, value in self.values.items():
+            if value.grows:
+                edges["first_bucket"] = timeline.bucket(units.time)
+            times = {"opens": timeline.later(units.time, value.opens)}
+            times |= {} if value.grows else {"closes": timeline.later(units.time, value.closes)}
+            if value.before:
+                zones = enumerate(self.events.day_zones[str(value.events)])
+                exposed = self._comparable(units.time, value)
+                times |= {f"midnight_{i}": _midnight(exposed, zone, timeline) for i, zone in zones}
+            edges |= {
+                f"{edge}_{self._first_alike(k)}": self._comparable(time, value)
+                for edge, time in times.items()
+            }
+        return edges
+
+    def inside(self, rows: ir.Table, k: int) -> ir.Column:
+        value, k, timeline = self.values[k], self._first_alike(k), self.timeline
+        time, known = (rows[columns[str(value.events)]] for columns in (self.events.times, self.events.known))
+        conditions = [time >= rows[f"opens_{k}"]]
+        if value.before:
+            conditions += [
+                time != rows[f"midnight_{i}_{k}"]
+                for i in range(len(self.events.day_zones[str(value.events)]))
+            ]
+        if not value.grows:
+            return ibis.and_(*conditions, known < rows[f"closes_{k}"])
+        conditions += [is_loaded(rows, known, name, timeline, what="event") for name in value.until or ()]
+        return ibis.and_(*conditions, *timeline.before_the_end(rows, known))
+
+    def longest(self, events: str) -> int | None:
+        """The value whose window on the table closes last."""
+        windows = [k for k, value in self.values.items() if value.events == events and value.window]
+        return max(windows, key=lambda k: (self.values[k].closes, -self.values[k].opens), default=None)
+
+    def elapsed(self, rows: ir.Table, k: int) -> ir.Column:
+        """Seconds from the period's opening to the event."""
+        time, opens = (
+            rows[self.events.times[str(self.values[k].events)]],
+            rows[f"opens_{self._first_alike(k)}"],
+        )
+        return self.timeline.seconds(time) - self.timeline.seconds(opens)
+
+    def unit_events(self, rows: ir.Table, k: int, *conditions: ir.Column) -> UnitEvents:
+        value, name = self.values[k], self.events.amounts[k]
+        inside, time = (
+            ibis.and_(self.inside(rows, k), *conditions),
+            rows[self.events.times[str(value.events)]],
+        )
+        counts = inside & rows[name].notnull()
+        return UnitEvents(
+            when(inside, rows[name]),
+            when(counts, self.timeline.dialect.bucket(self.timeline.local(time), "day")),
+            when(counts, self.elapsed(rows, k)),
+            tuple(when(counts & rows[f"{name}_step_{j}"], time) for j in range(len(value.steps or ()))),
+            tuple(rows[mark] for mark in rows.columns if mark.startswith(f"mark_{k}_")),
+        )
+
+    def _comparable(self, time: ir.Column, value: UnitValue) -> ir.Column:
+        return self.timeline.local(time) if self.events.times[str(value.events)] == "event_local" else time
+
+    def _first_alike(self, k: int) -> int:
+        periods = {i: (v.events, v.window, v.before, v.delay) for i, v in self.values.items()}
+        return next(i for i in periods if periods[i] == periods[k])
+
+
+def _midnight(exposed: ir.Column, zone: str, timeline: Timeline) -> ir.Column:
+    """The time that a daily table gives to the day of exposure, whose events may have come after it."""
+    dialect = timeline.dialect
+    if not is_instant(exposed) and zone == timeline.experiment.timezone:
+        return dialect.timestamp(dialect.bucket(exposed, "day"))
+    instant = exposed if is_instant(exposed) else dialect.instant(exposed, timeline.experiment.timezone)
+    midnight = dialect.instant(dialect.timestamp(dialect.bucket(dialect.local(instant, zone), "day")), zone)
+    return midnight if is_instant(exposed) else timeline.local(midnight)
