@@ -1,4 +1,4 @@
-"""What a run must ask the engine before its one query: last events, and the numbers behind percentile caps."""
+"""What a run asks the engine before its one query: last events, and the numbers behind percentile caps."""
 
 import datetime as dt
 import functools

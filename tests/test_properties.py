@@ -14,6 +14,7 @@ from tests.helpers import assert_same, database, keyed
 from tests.worlds import (
     DAY,
     EVENT_METRICS,
+    FURTHER_METRICS,
     HOUR,
     SPRING,
     World,

@@ -6,7 +6,18 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks.paper import asos, causes, peeking, silences, single_arm, sizes, splits, tuning, validity
+from benchmarks.paper import (
+    aggregates,
+    asos,
+    causes,
+    peeking,
+    silences,
+    single_arm,
+    sizes,
+    splits,
+    tuning,
+    validity,
+)
 from benchmarks.paper.study import Study
 from seqsql.errors import InputError
 
@@ -17,6 +28,7 @@ PARTS: dict[str, Callable[[Study], None]] = {
     "rho2": tuning.tuning,
     "single-arm": single_arm.single_arm,
     "validity": validity.validity,
+    "aggregates": aggregates.aggregates,
     "causes": causes.causes,
     "splits": splits.splits,
     "silences": silences.silences,

@@ -155,6 +155,35 @@ def many_metrics(setup: Setup) -> Lines:
         )
 
 
+def aggregates(setup: Setup) -> Lines:
+    con = database(setup, tables.exposures_and_events(setup.rows(10 * MILLION)))
+    week, amount, within = (
+        {"events": "events", "window": "7d"},
+        {"column": "amount"},
+        "e.ts < u.ts + interval 7 day",
+    )
+    steps = ["amount < 50", "amount > 30", "amount < 70"]
+    passed = "(min(e.ts) filter (amount < 50) <= max(e.ts) filter (amount > 30))::int"
+    kinds: dict[str, tuple[dict[str, Any], str | None]] = {
+        "distinct": (amount | {"aggregate": "distinct"}, "count(distinct amount)"),
+        "max": (amount | {"aggregate": "max"}, "max(amount)"),
+        "min": (amount | {"aggregate": "min"}, "min(amount)"),
+        "days": ({"aggregate": "days"}, "count(distinct e.ts::date)"),
+        "at_least": ({"aggregate": "count", "at_least": 2}, "(count(*) >= 2)::int"),
+        "funnel of 2 steps": ({"aggregate": "funnel", "steps": steps[:2]}, passed),
+        "funnel of 3 steps": ({"aggregate": "funnel", "steps": steps}, None),
+        "time_to": ({"aggregate": "time_to"}, None),
+        "p95 of events": (amount | {"quantile": 0.95}, None),
+    }
+    runs = [event_run(con, {"y": week | keys}) for keys, _ in kinds.values()]
+    for run, (_, plain) in zip(runs, kinds.values(), strict=True):
+        if plain:
+            check(run(), con.con, tables.per_unit(plain, within), {"y": "y"}, SEGMENTS)
+    least, *seconds = medians(setup.repeats, event_run(con, {"y": TO_DATE | week}), *runs)
+    for name, taken in zip(kinds, seconds, strict=True):
+        yield f"{name}, against a windowed sum", ratio(taken, least, "sum")
+
+
 def incremental(setup: Setup) -> Lines:
     con = database(setup, tables.exposures_and_events(setup.rows(10 * MILLION), days=90))
     metrics, writing = {"revenue": TO_DATE | {"window": "7d"}}, {"write": "results", "incremental": True}

@@ -16,7 +16,13 @@ WORKLOADS = {
             on_duckdb.events,
             on_duckdb.events_10x,
         ),
-        *(on_duckdb.many_metrics, on_duckdb.incremental, in_python.finalizer, in_python.start_up),
+        *(
+            on_duckdb.many_metrics,
+            on_duckdb.aggregates,
+            on_duckdb.incremental,
+            in_python.finalizer,
+            in_python.start_up,
+        ),
         *(elsewhere.postgres, elsewhere.spark),
         *(
             on_duckdb.wide_segment,

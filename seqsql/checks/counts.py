@@ -1,5 +1,6 @@
 """What the tallies say about an experiment: counts, warnings, and reasons to refuse it."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from seqsql.errors import InputError
 from seqsql.query.fetch import summed
 from seqsql.query.status import UNIT_TALLIES
 from seqsql.spec.resolved import FoundCap, ResolvedExperiment, Rules
-from seqsql.text import counted, listed, quoted, suggestion
+from seqsql.text import Urgent, counted, listed, quoted, suggestion
 
 # For each key of the counts: its tally, and the warning.
 _TOTALS = {
@@ -46,6 +47,7 @@ _BY_SUBJECT = {
     "events_without_amount": ("events_no_amount", "Not used, for a missing or infinite amount: {}."),
     "events_repeated": ("events_repeated", "Left out, as further copies of an event: {}."),
     "events_without_link": ("events_no_link", "Left out, for having an id that is linked to no unit: {}."),
+    "events_linked_late": ("events_linked_late", "Left out, as their link was made after the window: {}."),
     "events_with_tied_links": (
         "events_tied_link",
         "Left out, for having an id whose first links name several units: {}.",
@@ -182,12 +184,27 @@ def check_arms(arms: pa.Table, rules: Rules, place: str, unlisted: list[str]) ->
         warnings.append(f"Planned, but without any units: arm {listed(empty)}.")
     if not rules.arms:
         warnings += _stray_arms(arms, rules)
+    if rules.first_is_control:
+        warnings += _unlikely_controls({k: v for k, v in by_experiment.items() if not v & controls})
     spellings = defaultdict(list)
     for arm in seen:
         spellings[arm.casefold()].append(arm)
     if alike := [arm for group in spellings.values() if len(group) > 1 for arm in group]:
         warnings.append(f"Arms that differ only by case were kept apart: {listed(alike)}.")
     return warnings
+
+
+def _unlikely_controls(labels: Mapping[str, set[str]]) -> list[str]:
+    def is_unlikely(arms: set[str]) -> bool:
+        named = {arm for arm in arms if re.match("(?i)control|ctrl|baseline|holdout|original", arm)}
+        return min(arms).casefold() in _NO_ARM or bool(named and min(arms) not in named)
+
+    odd = {name: min(arms) for name, arms in sorted(labels.items()) if is_unlikely(arms)}
+    said = (
+        f"The first label, {listed(dict.fromkeys(odd.values()))}, is probably not the control of "
+        f"{listed(odd)}. Name that with control (--control), which goes first."
+    )
+    return [Urgent(said)] if odd else []
 
 
 def _stray_arms(arms: pa.Table, rules: Rules) -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from seqsql.query.fetch import Fetched
 from seqsql.query.silence import by_hour
@@ -20,7 +21,9 @@ def event_warnings(
     """`ends` has the last hour of each table that ends early."""
     warnings = []
     for name, hour in ends.items():
-        said = f"The events in {quoted(name)} stop on {hour:%Y-%m-%d} around {hour:%H:%M}"
+        unlinked = (pc.field("subject") == name) & (pc.field("tally") == "events_no_link")
+        links = ", or their links," * bool(len(found.tallies.filter(unlinked)))
+        said = f"The events in {quoted(name)}{links} stop on {hour:%Y-%m-%d} around {hour:%H:%M}"
         if isinstance(experiment.complete_until.get(name), dt.datetime):
             warnings.append(
                 f"{said}, well before its complete_until. Later windows are counted as having none."

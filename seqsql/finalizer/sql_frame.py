@@ -104,7 +104,7 @@ class SqlFrame(IbisOps):
 
     def joined(self, cases: Sequence[tuple[Column, str]]) -> Column:
         first, *rest = (ibis.cases((condition, f", {text}"), else_="") for condition, text in cases)
-        return first.concat(*rest).substr(2).nullif("")
+        return (first.concat(*rest) if rest else first).substr(2).nullif("")
 
     def is_overall(self) -> Column:
         return self.columns["segment"] == 0

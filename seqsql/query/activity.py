@@ -33,10 +33,12 @@ def totals(rows: ir.Table, periods: Periods, once: list[ir.Column]) -> dict[str,
         *([rows.is_first | rows.id.isnull() | (rows.status == 0)] if "is_first" in rows.columns else []),
     ]
     found = {"events": when(ibis.and_(*counted), 1).count() if counted else rows.count()}
-    inside, delays = [], []
+    inside, delays, late = [], [], []
     for i, name in enumerate(periods.timeline.experiment.event_tables, 1):
         if (k := periods.longest(name)) is not None:
             inside.append((rows.event_table == i) & periods.inside(rows, k))
+            if periods.events.known[name] != periods.events.times[name]:
+                late.append((rows.event_table == i) & periods.linked_too_late(rows, k))
             opens = periods.values[k].opens.total_seconds()
             delays.append(
                 (
@@ -52,6 +54,8 @@ def totals(rows: ir.Table, periods: Periods, once: list[ir.Column]) -> dict[str,
             "squares": (delay * delay).sum(),
             "cubes": (delay * delay * delay).sum(),
         }
+    if late and "event_kind" in rows.columns:
+        found["linked_late"] = when(ibis.and_(ibis.or_(*late), *once), 1).count()
     for k, value in periods.values.items() if "event_kind" in rows.columns else ():
         amount = periods.events.amounts[k]
         for j in range(len(value.steps or ())):
@@ -71,7 +75,7 @@ def separated(groups: ir.Table, events: StackedEvents, timeline: Timeline) -> ir
         groups.event_hour >= timeline.dialect.timestamp(timeline.dialect.literal(_YEAR_1900))
     )
     counts = {"in_hour": "events", "in_windows": "in_windows", "squares": "squares", "cubes": "cubes"}
-    counts |= {name: name for name in groups.columns if name.startswith("step_")}
+    counts |= {name: name for name in groups.columns if name.startswith(("step_", "linked_late"))}
     conditions = {}
     if "event_kind" in groups.columns:
         kind = {name: groups.event_kind == code for code, name in enumerate(KINDS)}

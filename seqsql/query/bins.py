@@ -1,4 +1,4 @@
-"""Values counted in bins, for quantiles. Their rows travel beside the others, under the number of a `part`."""
+"""Values counted in bins, for quantiles. Their rows travel beside the others, under a `part`'s number."""
 
 import ibis
 import ibis.expr.types as ir

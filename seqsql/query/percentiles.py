@@ -69,7 +69,7 @@ def _binned(rows: ir.Table, columns: Sequence[str]) -> ir.Table:
 
 
 def percentile(bins: pa.Table, topic: int, percent: float) -> tuple[float | None, int]:
-    """The largest value in the bin of the nearest rank, which is at most 0.5% off; and the number of values."""
+    """The largest value in the bin of the nearest rank, at most 0.5% off; and the number of values."""
     rows = bins.filter(np.equal(bins["topic"], topic)).sort_by("bin")
     if not len(rows):
         return None, 0

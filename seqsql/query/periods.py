@@ -55,6 +55,11 @@ class Periods:
         conditions += [is_loaded(rows, known, name, timeline, what="event") for name in value.until or ()]
         return ibis.and_(*conditions, *timeline.before_the_end(rows, known))
 
+    def linked_too_late(self, rows: ir.Table, k: int) -> ir.Column:
+        events, k = str(self.values[k].events), self._first_alike(k)
+        time, known = rows[self.events.times[events]], rows[self.events.known[events]]
+        return (time >= rows[f"opens_{k}"]) & (time < rows[f"closes_{k}"]) & (known >= rows[f"closes_{k}"])
+
     def longest(self, events: str) -> int | None:
         """The value whose window on the table closes last."""
         windows = [k for k, value in self.values.items() if value.events == events and value.window]

@@ -1,11 +1,12 @@
 """Aggregated rows that hold all units so far, rather than each bucket's new ones."""
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from seqsql.errors import InputError
 from seqsql.moments import KEYS
-from seqsql.text import counted
+from seqsql.text import Urgent, counted
 
 
 def mode_warnings(changes: np.ndarray, cumulative: bool) -> list[str]:
@@ -22,6 +23,19 @@ def mode_warnings(changes: np.ndarray, cumulative: bool) -> list[str]:
             "units; if they are totals, these results are wrong: use --cumulative."
         ]
     return []
+
+
+def snapshot_warnings(rows: pd.DataFrame, line: list[str], place: str) -> list[str]:
+    """Totals so far can be added up only if each part of an arm has one row in every bucket."""
+    changes = rows.groupby([*line, "bucket"]).size().groupby(line).diff()
+    cure = "Keep one row for each arm and time, or name the column that tells them apart with --segment"
+    if (changes < 0).any():
+        raise InputError(
+            f"an arm of {place} has fewer rows at one time than at the time before, so its totals so far "
+            f"cannot be added up. {cure}"
+        )
+    said = f"An arm has more rows at one time than at the time before, and they were added up. {cure}."
+    return [Urgent(said)] if (changes > 0).any() else []
 
 
 def per_bucket(moments: pa.Table, place: str, warnings: list[str]) -> pa.Table:

@@ -11,9 +11,10 @@ from seqsql.errors import InputError
 from seqsql.moments import ALL, KEYS, MISSING
 from seqsql.sources.aggregated import Aggregated, fetched_rows, stratified
 from seqsql.sources.columns import Columns
-from seqsql.sources.cumulative import mode_warnings
+from seqsql.sources.cumulative import mode_warnings, snapshot_warnings
 from seqsql.sources.files import Role
 from seqsql.sources.live import LiveOpener
+from seqsql.sources.subtotals import without_subtotals
 from seqsql.spec.resolved import ResolvedMetric, Rules
 from seqsql.spec.sources import Source
 from seqsql.spec.totals import Totals
@@ -43,6 +44,9 @@ def read_totals(
     rows["experiment"] = rows.get("experiment", name)
     counts: dict[str, Any] = {}
     rows = _usable(rows, rules, counts, warnings)
+    if not cumulative:
+        sizes = [f"number_{numbers.index(column)}" for column in dict.fromkeys([totals.n, *totals.successes])]
+        rows = without_subtotals(rows, sizes, place, warnings)
     values = _Values(rows, numbers, place)
     by_metric = {column: values.of_successes(totals.n, column) for column in totals.successes}
     by_metric |= {
@@ -58,12 +62,14 @@ def read_totals(
         )
         warnings.append(f"Left out of a metric, for a missing or infinite value: {said}.")
     line = ["experiment", "metric", "arm", *segments]
-    cells = _merged(
-        pd.concat(own.assign(metric=metric) for metric, own in by_metric.items()), [*line, "bucket"]
-    )
+    long = pd.concat(own.assign(metric=metric) for metric, own in by_metric.items())
+    cells = _merged(long, [*line, "bucket"])
     if not cells.n.sum():
         raise InputError(f"no units to analyze in {place}. {' '.join(warnings)}")
-    warnings += mode_warnings(cells.groupby(line).n.diff().dropna().to_numpy(), cumulative)
+    in_order = cells if totals.time else long
+    warnings += mode_warnings(in_order.groupby(line).n.diff().dropna().to_numpy(), cumulative)
+    if cumulative:
+        warnings += snapshot_warnings(rows, ["experiment", "arm", *segments], place)
     cells = _carried_forward(cells, line) if cumulative else cells[cells.n > 0]
     slices = [cells.assign(segment=ALL, segment_value=ALL)]
     slices += [cells.assign(segment=column, segment_value=cells[key]) for key, column in segments.items()]
@@ -120,7 +126,7 @@ class _Values:
         self._refuse(
             (x < 0) | (x % 1 > 0) | (x >= 2**53),
             column,
-            "is not a whole number of units, as a rate or an amount would be",
+            "is not a whole number of units. If its mark separates thousands, set --decimal",
         )
         return x
 

@@ -181,7 +181,7 @@ def resolved(spec: Experiment) -> ResolvedExperiment:
             name: Repeats(source.time in (source.unique or ()), spec.lookback)
             for name, source in unique.items()
         },
-        activation=activation and UnitValue(None, activation.events, where=activation.where),
+        activation=UnitValue(None, activation.events, where=activation.where) if activation else None,
         **same,
     )
 

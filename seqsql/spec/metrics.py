@@ -27,7 +27,10 @@ AggregateName = Annotated[
 ]
 
 
-INSTEAD_OF_A_QUANTILE = "compare the share of units beyond a threshold with at_least, or that of events with a ratio of two counts"
+INSTEAD_OF_A_QUANTILE = (
+    "compare the share of units beyond a threshold with at_least, or that of events with a ratio of two "
+    "counts"
+)
 _OF_A_VALUE = ("cap", "cuped", "at_least", "quantile")
 _AT_ODDS = {
     ("at_least", "cap"): "the value is 0 or 1 anyway",
@@ -59,7 +62,7 @@ class Metric(Record):
     at_least: float | None = None
     """Makes the metric the share of units whose value is this or more."""
     quantile: Quantile | None = None
-    """Compares this quantile instead of the mean: of the units' values or, without `aggregate`, the events'."""
+    """A quantile to compare instead of the mean: of the units' values or, without `aggregate`, of events."""
     cap: CapValue | None = None
     """Clips a unit's value: a highest value, a percentile such as p99, or [low, high]."""
     cuped: Name | None = None

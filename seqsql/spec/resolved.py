@@ -199,7 +199,7 @@ class ResolvedExperiment:
         return list(dict.fromkeys(value.events for value in self.values if value.events))
 
     def misses_the_first_day(self, events: str) -> bool:
-        """Whether some period on a table of daily totals opens at exposure, and so after that day's midnight."""
+        """Whether a period on a table of daily totals opens at exposure, and so after that midnight."""
         return any(value.events == events and not value.delay and not value.before for value in self.values)
 
     def local(self, instant: dt.datetime) -> dt.datetime:

@@ -12,7 +12,7 @@ from seqsql.stats.ops import Column
 
 WIDTH = math.log(1.005)
 OFFSET, SMALLEST = 40_000, 1e-70
-"""Bin OFFSET is centred on 1. Bins are mirrored below 0, and bin 0 holds all that is smaller than SMALLEST."""
+"""Bin OFFSET is centred on 1. Bins are mirrored below 0, and bin 0 holds what is below SMALLEST."""
 FEWEST = 10
 """Units' worth of values that must lie on the thin side of the quantile."""
 

@@ -58,8 +58,14 @@ class State:
         self._complete = self._time_of(_HEADER) or _NEVER
         self._warnings += self._shrunken(timeline)
         self.timeline = timeline
+        links = {name: spec.events[name].link for name in spec.used_events}
+        if untimed := [name for name, link in links.items() if link and not link.time]:
+            self._warnings.append(
+                "Recomputed from the start, as a link without a time can change any bucket: "
+                f"{listed(untimed)}."
+            )
         if self._experiment.units.time:
-            since = None if self._complete == _NEVER else self._since(self._complete)
+            since = None if self._complete == _NEVER or untimed else self._since(self._complete)
             self.timeline = replace(timeline, since=since, next_since=self._since(self._now))
 
     def _resumed(self) -> pa.Table:

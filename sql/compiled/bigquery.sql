@@ -72,8 +72,8 @@ WITH `sq_rows` AS (
   /* The event tables, with what each row adds to a unit's values. */
   SELECT
     `id` AS `event_id`,
-    `time` AS `event_instant`,
     1 AS `event_table`,
+    `time` AS `event_instant`,
     CASE WHEN `time` < CURRENT_TIMESTAMP() THEN DATETIME_TRUNC(DATETIME(`time`, 'UTC'), HOUR) END AS `event_hour`,
     CASE WHEN `time` < CURRENT_TIMESTAMP() THEN CAST(1 AS FLOAT64) END AS `amount_0`,
     CASE
@@ -100,7 +100,7 @@ WITH `sq_rows` AS (
 ), `sq_attributed` AS (
   SELECT
     `t4`.`arm`, `t4`.`segment_0`, `t4`.`id`, `t4`.`time`, `t4`.`status`, `t4`.`size`, `t4`.`opens_0`,
-    `t4`.`closes_0`, `t2`.`event_id`, `t2`.`event_instant`, `t2`.`event_table`, `t2`.`event_hour`,
+    `t4`.`closes_0`, `t2`.`event_id`, `t2`.`event_table`, `t2`.`event_instant`, `t2`.`event_hour`,
     `t2`.`amount_0`, `t2`.`amount_1`
   FROM (
     SELECT
@@ -121,7 +121,10 @@ WITH `sq_rows` AS (
     COUNT(
       CASE
         WHEN (`event_table` = 1)
-        AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN 1
+        AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN CASE
+          WHEN `event_table` = 1
+          THEN (UNIX_MICROS(TIMESTAMP(DATETIME(`event_instant`, 'UTC'), 'UTC')) / 1e6) - (UNIX_MICROS(TIMESTAMP(DATETIME(`opens_0`, 'UTC'), 'UTC')) / 1e6)
+        END
       END
     ) AS `in_windows`,
     SUM(
@@ -130,7 +133,10 @@ WITH `sq_rows` AS (
         AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN CASE
           WHEN `event_table` = 1
           THEN (UNIX_MICROS(TIMESTAMP(DATETIME(`event_instant`, 'UTC'), 'UTC')) / 1e6) - (UNIX_MICROS(TIMESTAMP(DATETIME(`opens_0`, 'UTC'), 'UTC')) / 1e6)
-        END * CASE
+        END
+      END * CASE
+        WHEN (`event_table` = 1)
+        AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN CASE
           WHEN `event_table` = 1
           THEN (UNIX_MICROS(TIMESTAMP(DATETIME(`event_instant`, 'UTC'), 'UTC')) / 1e6) - (UNIX_MICROS(TIMESTAMP(DATETIME(`opens_0`, 'UTC'), 'UTC')) / 1e6)
         END
@@ -142,10 +148,16 @@ WITH `sq_rows` AS (
         AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN CASE
           WHEN `event_table` = 1
           THEN (UNIX_MICROS(TIMESTAMP(DATETIME(`event_instant`, 'UTC'), 'UTC')) / 1e6) - (UNIX_MICROS(TIMESTAMP(DATETIME(`opens_0`, 'UTC'), 'UTC')) / 1e6)
-        END * CASE
+        END
+      END * CASE
+        WHEN (`event_table` = 1)
+        AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN CASE
           WHEN `event_table` = 1
           THEN (UNIX_MICROS(TIMESTAMP(DATETIME(`event_instant`, 'UTC'), 'UTC')) / 1e6) - (UNIX_MICROS(TIMESTAMP(DATETIME(`opens_0`, 'UTC'), 'UTC')) / 1e6)
-        END * CASE
+        END
+      END * CASE
+        WHEN (`event_table` = 1)
+        AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN CASE
           WHEN `event_table` = 1
           THEN (UNIX_MICROS(TIMESTAMP(DATETIME(`event_instant`, 'UTC'), 'UTC')) / 1e6) - (UNIX_MICROS(TIMESTAMP(DATETIME(`opens_0`, 'UTC'), 'UTC')) / 1e6)
         END

@@ -83,8 +83,8 @@ WITH "sq_rows" AS (
   /* The event tables, with what each row adds to a unit's values. */
   SELECT
     "t1"."sq_id" AS "event_id",
-    addSeconds(toDateTime64("t1"."sq_time", 6, 'UTC'), timeZoneOffset("t1"."sq_time")) AS "event_local",
     1 AS "event_table",
+    addSeconds(toDateTime64("t1"."sq_time", 6, 'UTC'), timeZoneOffset("t1"."sq_time")) AS "event_local",
     CASE
       WHEN addSeconds(toDateTime64("t1"."sq_time", 6, 'UTC'), timeZoneOffset("t1"."sq_time")) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))
       THEN toDateTime64(toStartOfHour(addSeconds(toDateTime64("t1"."sq_time", 6, 'UTC'), timeZoneOffset("t1"."sq_time"))), 6, 'UTC')
@@ -133,8 +133,8 @@ WITH "sq_rows" AS (
     "t4"."opens_0" AS "opens_0",
     "t4"."closes_0" AS "closes_0",
     "t2"."event_id" AS "event_id",
-    "t2"."event_local" AS "event_local",
     "t2"."event_table" AS "event_table",
+    "t2"."event_local" AS "event_local",
     "t2"."event_hour" AS "event_hour",
     "t2"."amount_0" AS "amount_0",
     "t2"."amount_1" AS "amount_1"
@@ -174,7 +174,10 @@ WITH "sq_rows" AS (
     COUNT(
       CASE
         WHEN ("t0"."event_table" = 1)
-        AND (("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")) THEN 1
+        AND (("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")) THEN CASE
+          WHEN "t0"."event_table" = 1
+          THEN (toUnixTimestamp64Micro("t0"."event_local") / 1e6) - (toUnixTimestamp64Micro("t0"."opens_0") / 1e6)
+        END
       END
     ) AS "in_windows",
     SUM(
@@ -183,7 +186,10 @@ WITH "sq_rows" AS (
         AND (("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")) THEN CASE
           WHEN "t0"."event_table" = 1
           THEN (toUnixTimestamp64Micro("t0"."event_local") / 1e6) - (toUnixTimestamp64Micro("t0"."opens_0") / 1e6)
-        END * CASE
+        END
+      END * CASE
+        WHEN ("t0"."event_table" = 1)
+        AND (("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")) THEN CASE
           WHEN "t0"."event_table" = 1
           THEN (toUnixTimestamp64Micro("t0"."event_local") / 1e6) - (toUnixTimestamp64Micro("t0"."opens_0") / 1e6)
         END
@@ -195,10 +201,16 @@ WITH "sq_rows" AS (
         AND (("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")) THEN CASE
           WHEN "t0"."event_table" = 1
           THEN (toUnixTimestamp64Micro("t0"."event_local") / 1e6) - (toUnixTimestamp64Micro("t0"."opens_0") / 1e6)
-        END * CASE
+        END
+      END * CASE
+        WHEN ("t0"."event_table" = 1)
+        AND (("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")) THEN CASE
           WHEN "t0"."event_table" = 1
           THEN (toUnixTimestamp64Micro("t0"."event_local") / 1e6) - (toUnixTimestamp64Micro("t0"."opens_0") / 1e6)
-        END * CASE
+        END
+      END * CASE
+        WHEN ("t0"."event_table" = 1)
+        AND (("t0"."event_local" >= "t0"."opens_0") AND ("t0"."event_local" < "t0"."closes_0")) THEN CASE
           WHEN "t0"."event_table" = 1
           THEN (toUnixTimestamp64Micro("t0"."event_local") / 1e6) - (toUnixTimestamp64Micro("t0"."opens_0") / 1e6)
         END

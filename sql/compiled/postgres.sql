@@ -71,8 +71,8 @@ WITH "sq_rows" AS (
   /* The event tables, with what each row adds to a unit's values. */
   SELECT
     "id" AS "event_id",
-    "time" AS "event_local",
     1 AS "event_table",
+    "time" AS "event_local",
     CASE WHEN "time" < TIMEZONE('UTC', CURRENT_TIMESTAMP) THEN DATE_TRUNC('HOUR', "time") END AS "event_hour",
     CASE WHEN "time" < TIMEZONE('UTC', CURRENT_TIMESTAMP) THEN CAST(1 AS DOUBLE PRECISION) END AS "amount_0",
     CASE
@@ -99,7 +99,7 @@ WITH "sq_rows" AS (
 ), "sq_attributed" AS (
   SELECT
     "t4"."arm", "t4"."segment_0", "t4"."id", "t4"."time", "t4"."status", "t4"."size", "t4"."opens_0",
-    "t4"."closes_0", "t2"."event_id", "t2"."event_local", "t2"."event_table", "t2"."event_hour",
+    "t4"."closes_0", "t2"."event_id", "t2"."event_table", "t2"."event_local", "t2"."event_hour",
     "t2"."amount_0", "t2"."amount_1"
   FROM (
     SELECT
@@ -119,19 +119,29 @@ WITH "sq_rows" AS (
     COUNT(*) AS "events",
     COUNT(
       CASE
-        WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0")) THEN 1
+        WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0"))
+        THEN CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END
       END
     ) AS "in_windows",
     SUM(
       CASE
         WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0"))
-        THEN CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END * CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END
+        THEN CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END
+      END * CASE
+        WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0"))
+        THEN CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END
       END
     ) AS "squares",
     SUM(
       CASE
         WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0"))
-        THEN CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END * CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END * CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END
+        THEN CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END
+      END * CASE
+        WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0"))
+        THEN CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END
+      END * CASE
+        WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0"))
+        THEN CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END
       END
     ) AS "cubes",
     GROUPING("arm") AS "in_second"

@@ -72,8 +72,8 @@ WITH "sq_rows" AS (
   /* The event tables, with what each row adds to a unit's values. */
   SELECT
     "id" AS "event_id",
-    "time" AS "event_local",
     1 AS "event_table",
+    "time" AS "event_local",
     CASE
       WHEN "time" < CAST(CONVERT_TIMEZONE('UTC', CURRENT_TIMESTAMP()) AS TIMESTAMP_NTZ)
       THEN DATE_TRUNC('HOUR', "time")
@@ -103,7 +103,7 @@ WITH "sq_rows" AS (
 ), "sq_attributed" AS (
   SELECT
     "t4"."arm", "t4"."segment_0", "t4"."id", "t4"."time", "t4"."status", "t4"."size", "t4"."opens_0",
-    "t4"."closes_0", "t2"."event_id", "t2"."event_local", "t2"."event_table", "t2"."event_hour",
+    "t4"."closes_0", "t2"."event_id", "t2"."event_table", "t2"."event_local", "t2"."event_hour",
     "t2"."amount_0", "t2"."amount_1"
   FROM (
     SELECT
@@ -123,7 +123,10 @@ WITH "sq_rows" AS (
     COUNT(*) AS "events",
     COUNT(
       CASE
-        WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0")) THEN 1
+        WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0")) THEN CASE
+          WHEN "event_table" = 1
+          THEN (CAST(DATE_PART(EPOCH_MICROSECOND, "event_local") AS DOUBLE) / 1000000) - (CAST(DATE_PART(EPOCH_MICROSECOND, "opens_0") AS DOUBLE) / 1000000)
+        END
       END
     ) AS "in_windows",
     SUM(
@@ -131,7 +134,9 @@ WITH "sq_rows" AS (
         WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0")) THEN CASE
           WHEN "event_table" = 1
           THEN (CAST(DATE_PART(EPOCH_MICROSECOND, "event_local") AS DOUBLE) / 1000000) - (CAST(DATE_PART(EPOCH_MICROSECOND, "opens_0") AS DOUBLE) / 1000000)
-        END * CASE
+        END
+      END * CASE
+        WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0")) THEN CASE
           WHEN "event_table" = 1
           THEN (CAST(DATE_PART(EPOCH_MICROSECOND, "event_local") AS DOUBLE) / 1000000) - (CAST(DATE_PART(EPOCH_MICROSECOND, "opens_0") AS DOUBLE) / 1000000)
         END
@@ -142,10 +147,14 @@ WITH "sq_rows" AS (
         WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0")) THEN CASE
           WHEN "event_table" = 1
           THEN (CAST(DATE_PART(EPOCH_MICROSECOND, "event_local") AS DOUBLE) / 1000000) - (CAST(DATE_PART(EPOCH_MICROSECOND, "opens_0") AS DOUBLE) / 1000000)
-        END * CASE
+        END
+      END * CASE
+        WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0")) THEN CASE
           WHEN "event_table" = 1
           THEN (CAST(DATE_PART(EPOCH_MICROSECOND, "event_local") AS DOUBLE) / 1000000) - (CAST(DATE_PART(EPOCH_MICROSECOND, "opens_0") AS DOUBLE) / 1000000)
-        END * CASE
+        END
+      END * CASE
+        WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0")) THEN CASE
           WHEN "event_table" = 1
           THEN (CAST(DATE_PART(EPOCH_MICROSECOND, "event_local") AS DOUBLE) / 1000000) - (CAST(DATE_PART(EPOCH_MICROSECOND, "opens_0") AS DOUBLE) / 1000000)
         END

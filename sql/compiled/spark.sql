@@ -72,8 +72,8 @@ WITH `sq_rows` AS (
   /* The event tables, with what each row adds to a unit's values. */
   SELECT
     `id` AS `event_id`,
-    `time` AS `event_instant`,
     1 AS `event_table`,
+    `time` AS `event_instant`,
     CASE
       WHEN `time` < CURRENT_TIMESTAMP()
       THEN (CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`time`) * INTERVAL 1 MICROSECOND) AS DATE) AS TIMESTAMP_NTZ) + HOUR(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`time`) * INTERVAL 1 MICROSECOND)) * INTERVAL 1 HOUR)
@@ -103,7 +103,7 @@ WITH `sq_rows` AS (
 ), `sq_attributed` AS (
   SELECT
     `t4`.`arm`, `t4`.`segment_0`, `t4`.`id`, `t4`.`time`, `t4`.`status`, `t4`.`size`, `t4`.`opens_0`,
-    `t4`.`closes_0`, `t2`.`event_id`, `t2`.`event_instant`, `t2`.`event_table`, `t2`.`event_hour`,
+    `t4`.`closes_0`, `t2`.`event_id`, `t2`.`event_table`, `t2`.`event_instant`, `t2`.`event_hour`,
     `t2`.`amount_0`, `t2`.`amount_1`
   FROM (
     SELECT
@@ -124,7 +124,10 @@ WITH `sq_rows` AS (
     COUNT(
       CASE
         WHEN (`event_table` = 1)
-        AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN 1
+        AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN CASE
+          WHEN `event_table` = 1
+          THEN CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`event_instant`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE) - CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`opens_0`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE)
+        END
       END
     ) AS `in_windows`,
     SUM(
@@ -133,7 +136,10 @@ WITH `sq_rows` AS (
         AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN CASE
           WHEN `event_table` = 1
           THEN CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`event_instant`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE) - CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`opens_0`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE)
-        END * CASE
+        END
+      END * CASE
+        WHEN (`event_table` = 1)
+        AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN CASE
           WHEN `event_table` = 1
           THEN CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`event_instant`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE) - CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`opens_0`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE)
         END
@@ -145,10 +151,16 @@ WITH `sq_rows` AS (
         AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN CASE
           WHEN `event_table` = 1
           THEN CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`event_instant`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE) - CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`opens_0`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE)
-        END * CASE
+        END
+      END * CASE
+        WHEN (`event_table` = 1)
+        AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN CASE
           WHEN `event_table` = 1
           THEN CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`event_instant`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE) - CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`opens_0`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE)
-        END * CASE
+        END
+      END * CASE
+        WHEN (`event_table` = 1)
+        AND ((`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`)) THEN CASE
           WHEN `event_table` = 1
           THEN CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`event_instant`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE) - CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`opens_0`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE)
         END

@@ -11,7 +11,7 @@ from tests.helpers import database, spec_for
 
 
 class Largest(Aggregate):
-    name, needs_column = "largest", True
+    name, column = "largest", "number"
 
     def total(self, events):
         return events.amount.max()
@@ -21,7 +21,7 @@ class Largest(Aggregate):
 
 
 class Different(Aggregate):
-    name, needs_column = "different", True
+    name, column = "different", "number"
 
     def total(self, events):
         return events.amount.nunique().cast("float64")

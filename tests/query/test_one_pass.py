@@ -37,14 +37,23 @@ def operators(con, work, tmp_path):
         pending += pending.pop().get("children", [])
 
 
-def test_each_table_is_scanned_once_with_its_times_filtered(fetched, tmp_path):
+QUANTILES = {
+    "median": {"column": "score", "quantile": 0.5},
+    "p90": {"events": "orders", "column": "amount", "quantile": 0.9, "window": DAY},
+}
+
+
+@pytest.mark.parametrize(
+    "keys", [{}, {"activation": {"events": "visits"}, "metrics": with_parts(["six_steps"]) | QUANTILES}]
+)
+def test_each_table_is_scanned_once_with_its_times_filtered(fetched, tmp_path, keys):
     spec = {
         "control": "a",
         "segments": ["country", "device"],
         "start": SPRING + DAY,
         "metrics": with_parts(METRICS),
     }
-    world = World(tables(1, 50), spec)
+    world = World(tables(1, 50), spec | keys)
     con = database(**world.tables)
     plan = operators(
         con, lambda: seqsql.run(world.full_spec, connection=con, as_of=SPRING + 4 * DAY), tmp_path

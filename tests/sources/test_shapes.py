@@ -284,3 +284,61 @@ def test_late_links_and_copies_give_incremental_runs_the_rows_of_a_full_one():
         )
         assert_same(result, world.run(as_of=SPRING + night * DAY))
         assert "lookback" not in " ".join(result.warnings)
+
+
+DAYS = "day,arm,n,ones\n" + "".join(
+    f"{i},A,{900 + i % 3},{90 + i}\n{i},B,{950 - i},{99 - i}\n" for i in range(1, 5)
+)
+TOTALS = {"arm": "arm", "n": "n", "successes": "ones", "control": "A"}
+
+
+@pytest.mark.parametrize("sums", ["0,A,3604,370\n0,B,3790,386\n", "0,Total A,3604,370\n0,Total B,3790,386\n"])
+def test_sums_for_each_arm_are_left_out(here, sums):
+    here("days.csv", DAYS + sums)
+    result = seqsql.finalize("days.csv", **TOTALS)
+    assert (only(result)["n_control"], only(result)["n_arm"]) == (3604, 3790)
+    assert "data row 9" in result.warnings[0]
+
+
+def test_running_totals_are_not_added_to_their_own_copies(here):
+    rows = [f"{i},{arm},{i * 100},{i * 9}\n" for i in range(1, 7) for arm in "AB"]
+    here("twice.csv", "day,arm,n,ones\n" + "".join(rows + rows[2:4]))
+    with pytest.raises(seqsql.InputError, match="Keep one row for each arm and time"):
+        seqsql.finalize("twice.csv", time="day", cumulative=True, **TOTALS)
+    here("once.csv", "day,arm,n,ones\n" + "".join(rows[:10]))
+    assert "use --cumulative" in " ".join(seqsql.finalize("once.csv", **TOTALS).warnings)
+
+
+def test_odd_dates_in_totals_get_their_cure(here):
+    here("days.csv", "day,arm,n,ones\n29.03,A,90,9\n29.03,B,90,9\n01.04,A,80,7\n01.04,B,80,7\n")
+    with pytest.raises(seqsql.InputError, match=r"without a year.*--derive"):
+        seqsql.finalize("days.csv", time="day", **TOTALS)
+    here("days.csv", "day,arm,n,ones\n46037,A,90,9\n46037,B,90,9\n")
+    assert "day number" in seqsql.finalize("days.csv", time="day", **TOTALS).warnings[0]
+
+
+def test_a_first_label_that_is_probably_not_control():
+    table = pa.table({"arm": ["bold", "control"] * 2, "y": [1, 2, 3, 4]})
+    result = seqsql.analyze(table, arm="arm", metrics="y", first_is_control=True)
+    assert '"bold", is probably not the control' in result.warnings[0]
+
+
+def test_links_that_come_too_late_are_counted_and_untimed_ones_reach_back():
+    tables = {
+        "exposures": pa.table({"id": [1, 2], "arm": ["a", "b"], "time": [SPRING] * 2}),
+        "orders": pa.table({"id": [11, 12], "time": [SPRING + DAY] * 2}),
+        "logins": pa.table({"id": [1, 2], "account": [11, 12], "time": [SPRING, SPRING + 5 * DAY]}),
+    }
+    keys = {"name": "x", "control": "a", "metrics": with_parts(["orders"]), "links": {"orders": "logins"}}
+    assert World(tables, keys).run().counts["events_linked_late"] == {"orders": 1}
+
+    world = World(tables | {"logins": tables["logins"].drop_columns("time")[:1]}, keys)
+    nightly = {"connection": database(**world.tables), "write": "results", "incremental": True}
+    assert means(seqsql.run(world.full_spec, as_of=SPRING + 20 * DAY, **nightly)) == (1, 0)
+    nightly["connection"].con.sql("INSERT INTO logins VALUES (2, 12)")
+    assert means(seqsql.run(world.full_spec, as_of=SPRING + 21 * DAY, **nightly)) == (1, 1)
+
+
+def test_strata_compile_without_a_plan():
+    world = World(tables(1, 30), {"control": "a", "stratify": "bucket", "metrics": with_parts(["score"])})
+    assert_same(world.run_sql(), world.run())

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 from seqsql.sources.files.header import Row
@@ -12,10 +12,9 @@ from seqsql.text import Urgent, counted, quoted
 
 T = TypeVar("T")
 
-LOOK_BACK = 4  # rows
+LOOK_BACK = 10  # rows
 _TOTAL = re.compile(
-    r"((grand|sub|overall) ?)?tota(ls?|al|le)( g[eé]n[eé]ral| "
-    r"geral)?:?|(sum|summe|somme|suma|soma|average|mean):?"
+    r"((grand|sub|overall) ?)?tota(ls?|al|le)( g[eé]n[eé]ral| geral)?:?|(sum|summe|average|mean):?"
     r"|gesamt(ergebnis|summe)?:?|итого:?|合[計计]|[総总][計计]",
     re.IGNORECASE,
 )
@@ -36,7 +35,8 @@ def length(tail: Sequence[LastRow], rows: Callable[[], Iterator[Row]]) -> int:
         first, above = tail[-count].cells, sample[:-count]
         stand_out = all(_stands_out(row, above) for row in tail[-count:])
         if (stand_out or count == 1) and (
-            _is_labelled(first, above) or _sums(first, without_last(rows(), count), stand_out)
+            _is_labelled(first, without_last(rows(), count))
+            or _sums(first, without_last(rows(), count), stand_out)
         ):
             return count
     return 0
@@ -47,7 +47,8 @@ def warnings(place: str, tail: Sequence[LastRow], count: int) -> tuple[str, ...]
         return ()
     shown = quoted(", ".join(filter(None, (cell.strip() for cell in tail[-count].cells))))
     below = f", and {counted(count - 1, 'row')} below it" if count > 1 else ""
-    return (Urgent(f"{place}: left out the footer {shown}{below}, which sums up the rows above"),)
+    said = f"{place}: left out the footer {shown}{below}, which sums up the rows above"
+    return (Urgent(f"{said}; if that is data, move it further up"),)
 
 
 def without_last(rows: Iterator[T], count: int) -> Iterator[T]:
@@ -59,7 +60,7 @@ def _cell(row: Row, at: int) -> str:
     return row[at].strip() if at < len(row) else ""
 
 
-def _is_labelled(row: Row, above: Sequence[Row]) -> bool:
+def _is_labelled(row: Row, above: Iterable[Row]) -> bool:
     at = next(at for at, cell in enumerate(row) if cell.strip())
     return bool(_TOTAL.fullmatch(_cell(row, at))) and all(
         _cell(other, at) != _cell(row, at) for other in above
@@ -77,9 +78,9 @@ def _stands_out(row: LastRow, above: Sequence[Row]) -> bool:
 
 
 def _sums(last: Row, above: Iterator[Row], stands_out: bool) -> bool:
-    """One sum makes a footer of a row that stands out. In any other row, every number must be one."""
+    """One sum makes a footer of a row that stands out. In any other, every number but a rate must be one."""
     wanted = {(at, mark): x for at, cell in enumerate(last) for mark, x in readings(cell.strip()).items()}
-    numeric = {at for at, _ in wanted}
+    numeric = {at for at, _ in wanted if "%" not in last[at]}
     sums, terms, signed = dict.fromkeys(wanted, 0.0), dict.fromkeys(wanted, 0), set()
 
     def slack(key: tuple[int, str]) -> float:
@@ -89,7 +90,7 @@ def _sums(last: Row, above: Iterator[Row], stands_out: bool) -> bool:
         return rounding + 1e-9 * abs(wanted[key])
 
     def are_enough(keys: list[tuple[int, str]]) -> bool:
-        return bool(keys) and (stands_out or {at for at, _ in keys} == numeric)
+        return bool(keys) and (stands_out or {at for at, _ in keys} >= numeric)
 
     for number, row in enumerate(above):
         for key in sums:
@@ -105,4 +106,6 @@ def _sums(last: Row, above: Iterator[Row], stands_out: bool) -> bool:
             if not (are_enough(list(sums)) and any(map(wanted.get, sums))):
                 return False
     equal = [key for key, total in sums.items() if abs(total - wanted[key]) <= slack(key)]
-    return are_enough(equal) and any(wanted[key] and terms[key] >= (2 if stands_out else 5) for key in equal)
+    added = {at: terms[at, mark] for at, mark in equal if wanted[at, mark] and terms[at, mark] > 1}
+    is_no_chance = sum(added.values()) >= 3 if stands_out else max(added.values(), default=0) >= 5
+    return are_enough(equal) and is_no_chance

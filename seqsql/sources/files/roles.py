@@ -39,9 +39,15 @@ def survey(column: Column, role: Role, options: ReadOptions) -> Parsing:
         return _survey_any(column, options)
     found = numbers.survey(column, options) if role == "number" else times.survey(column, options)
     if role == "number_or_time" and not (found.complete and found.filled):
+        cure = times.cure_for_numbers(column, options)
+        said = cure and f"{column.table.first(column, f'NOT ({found.parsing.missing})')} {cure}"
+        if said and "without a year" in said:
+            raise InputError(said)
+        notes = (said,) if said else ()  # Day numbers are in the right order as they are.
         if column.is_numeric:
-            return Parsing(column.type, column.raw)
+            return Parsing(column.type, column.raw, warnings=notes)
         found = max(numbers.survey(column, options, words=False), found, key=lambda each: each.fitting)
+        found = replace(found, parsing=replace(found.parsing, warnings=found.parsing.warnings + notes))
         if not found.fitting:
             found = replace(found, problem="is neither a number nor a time (see --date-format)")
     if found.complete:
@@ -92,6 +98,9 @@ def _survey_any(column: Column, options: ReadOptions) -> Parsing:
             count_if(matches(column.text, _CODE)),
         ]
     )
+    if column.type == "JSON" and any(cell.startswith("[") for cell in column.sample()):
+        cure = "use DuckDB's functions for JSON on it, such as json_array_length"
+        return replace(text, warnings=(f"{column.title} holds lists, which SQL sees as text; {cure}",))
     if booleans == filled:
         return boolean if filled else text
     if codes and not options.date_format:

@@ -96,7 +96,7 @@ _RIVALS = tuple(_numeric(order, sign) for sign in "/-." for order in ("dmY", "md
 _WITHOUT_YEAR = [
     weekday + date.replace("%b", month)
     for weekday in ("", "%a, ", "%a ", "%A, ", "%A ")
-    for date in ("%b %d", "%d %b", "%d-%b", "%b-%d", "%d/%m", "%m/%d", "%d.%m.")
+    for date in ("%b %d", "%d %b", "%d-%b", "%b-%d", "%d/%m", "%m/%d", "%d.%m.", "%d.%m")
     for month in ("%b", "%B")
 ]
 _STYLES = (*_YEAR_FIRST, *_NAMED, *_RIVALS)
@@ -184,6 +184,13 @@ def survey(column: Column, options: ReadOptions) -> Survey:
                 f"the {filled - zones:,} without were read as {options.timezone} time (see --timezone)"
             )
     return Survey(Parsing(type_, value, missing, tuple(warnings)), fitting, filled, _problem(options, style))
+
+
+def cure_for_numbers(column: Column, options: ReadOptions) -> str | None:
+    """For a column that may hold numbers in place of times. 1.5 is no date, but 29.03 is."""
+    cells = [cell.strip() for cell in column.sample(NO_TIME)]
+    is_plain = any(fits(cell, r"\d\.\d+|\d+\.\d") for cell in cells)
+    return None if is_plain else _with_a_cure(column, cells, options)
 
 
 def _with_a_cure(column: Column, cells: Sequence[str], options: ReadOptions) -> str | None:

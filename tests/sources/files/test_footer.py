@@ -17,6 +17,8 @@ VISITS = list(range(1, 8))
         "\n,28,",
         "All arms,28,29.75",
         ",28,29.8",
+        "All arms,28,10.4%",
+        ",28,29.75\n" + "a note\n" * 6,
         ",,\n,28,29.75\nAverage,4,4.25\n\n",
     ],
 )
@@ -29,6 +31,14 @@ def test_sums_are_left_out_and_named(read, write, footer):
 def test_other_last_rows_are_data(read, write, last, visits):
     outcome = read(write(f"{BODY}{last}\n"), {"visits": "number"})
     assert (outcome["visits"], outcome.warnings) == ([*VISITS, visits], "")
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["name,y\nAnn,1\nBo,5\nSuma,2\n", "k,y\n" + "a,1\n" * 1500 + "mean,1\nmean,2\n", "k,y\na,1\nb,1\n,2\n"],
+)
+def test_a_name_or_a_chance_sum_makes_no_footer(read, write, text):
+    assert read(write(text), {"y": "number"})["y"][-1] == 2
 
 
 def test_a_label_that_is_a_value_above_is_data(read, write):

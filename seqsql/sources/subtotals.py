@@ -1,0 +1,26 @@
+"""Rows of a table of totals that add up others, such as one for each arm."""
+
+import pandas as pd
+
+from seqsql.text import Urgent, listed
+
+_FEWEST_TERMS = 3
+
+
+def without_subtotals(rows: pd.DataFrame, sizes: list[str], place: str, warnings: list[str]) -> pd.DataFrame:
+    """`sizes` are the columns that count units. All of a row's must be sums."""
+    arm, counts = [rows.experiment, rows.arm], rows[sizes].fillna(0)
+    terms = (counts[sizes[0]] > 0).groupby(arm).transform("sum")
+    is_sum = (2 * counts == counts.groupby(arm).transform("sum")).all(axis=1) & (terms > _FEWEST_TERMS)
+
+    # A label that has one row, such as "Total A", beside arms that have many.
+    data = counts[~is_sum & (terms >= _FEWEST_TERMS)]
+    by_arm = data.groupby([rows.experiment, rows.arm]).sum().droplevel("arm")
+    sums = set(pd.concat([by_arm, data.groupby(rows.experiment).sum()]).itertuples(name=None))
+    alone = counts[terms == 1]
+    is_sum[[at for at, *own in alone.itertuples() if (rows.experiment[at], *own) in sums]] = True
+
+    if is_sum.any():
+        numbers = listed(f"{at + 1:,}" for at in rows.index[is_sum]).replace('"', "")
+        warnings.append(Urgent(f"{place}: left out data row {numbers}, for being the sum of other rows"))
+    return rows[~is_sum]
