@@ -56,9 +56,9 @@ def find(wanted: str, names: Sequence[str], what: str, place: str) -> str | None
     matches = matches or [name for name in names if _folded(name) == _folded(wanted)]
     if len(matches) > 1 and len(set(matches)) == 1:
         raise InputError(
-            f"{place} has the {what} {quoted(wanted)} {len(matches)} times. If the arms stand side by side, "
-            f"give "
-            "each its own sheet or file, and use --arm _sheet or --arm _file; or else rename the others"
+            f"{what} {quoted(wanted)} is ambiguous in {place}, which has it {len(matches)} times. If the "
+            "arms stand side by side, give each its own sheet or file, and use --arm _sheet or --arm _file; "
+            "or else rename the others"
         )
     if len(matches) > 1:
         raise InputError(f"{what} {quoted(wanted)} is ambiguous in {place}: it could be {listed(matches)}")

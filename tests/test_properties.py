@@ -88,7 +88,7 @@ def test_every_kind_of_metric_within_strata(strata):
     [
         (("instant", "instant", "local"), {}),
         (("instant", "instant", "instant"), {"activation": {"events": "visits", "where": "amount < 30"}}),
-        (("instant", "local", "instant"), {"activation": {"events": "orders"}, "phases": phases(SPRING)}),
+        (("instant", "local", "instant"), {"activation": {"events": "orders", "where": "amount < 30"}, "phases": phases(SPRING)}),
     ],
 )
 def test_every_further_aggregate_across_a_change_of_the_clocks(kinds, keys):
@@ -98,6 +98,7 @@ def test_every_further_aggregate_across_a_change_of_the_clocks(kinds, keys):
         "timezone": "America/New_York",
         "metrics": with_parts(FURTHER_METRICS),
     }
+    spec["metrics"]["wait"] = FURTHER_METRICS["wait"] | {"where": "amount > 20", "cuped": 3 * DAY}
     world = World(tables(1, 200, kinds=kinds, arms=("a", "b")), spec | keys)
     expected = world.expected()
     assert {key[0] for key, row in expected.items() if row["mean_arm"]} == set(FURTHER_METRICS)

@@ -46,7 +46,7 @@ FURTHER_METRICS = {
     "largest": {"events": "orders", "aggregate": "max", "column": "amount", "window": 36 * HOUR, "cap": 30},
     "least": {"events": "visits", "aggregate": "min", "column": "amount", "window": 2 * DAY, "where": "amount < 30"},
     "active_days": {"events": "visits", "aggregate": "days", "window": 2 * DAY, "cuped": 2 * DAY},
-    "wait": {"events": "orders", "aggregate": "time_to", "window": 2 * DAY, "cuped": DAY},
+    "wait": {"events": "orders", "aggregate": "time_to", "window": 2 * DAY},
     "regular": {"events": "visits", "aggregate": "count", "at_least": 2},
     "two_steps": {"events": "orders", "aggregate": "funnel", "steps": ["amount < 30", "amount > 20"], "window": 2 * DAY},
     "three_steps": {"events": "orders", "aggregate": "funnel", "steps": ["amount < 30", "amount > 20", "amount < 30"], "window": 2 * DAY},

@@ -151,4 +151,4 @@ def test_each_experiment_of_a_table_is_analyzed_as_if_alone():
         alone = run(exposures, orders, SUM, options | {"where": f"test = '{name}'"}, min_units=3, name=name)
         assert_same([row for row in together.to_arrow().to_pylist() if row["experiment"] == name], alone)
     assert {key[4] for key in keyed(alone)} == {"b", "c"}
-    assert 'No control arm "a", and so no bounds, in "z".' in together.warnings
+    assert 'No control arm "a", and so no bounds, in "z".' in together.warnings[0]

@@ -86,7 +86,7 @@ def test_options_replace_the_specs_keys(spec):
         (EVENTS + "  m: {events: orders, aggregate: any, window: 1m}", "is not a duration"),
         (EVENTS + "  m: {events: orders, aggregate: any, cuped: before}", 'metrics.m.cuped: "before" is not a duration'),
         (EVENTS + "  m: {column: y, window: 7d}", "metrics.m.window: does not apply to a column metric"),
-        (EVENTS + "  m: {column: y, cap: [5, 1]}", "metrics.m.cap: should be a number, or [low, high]"),
+        (EVENTS + "  m: {column: y, cap: [5, 1]}", "metrics.m.cap: should be a number, a percentile such as p99, or [low, high]"),
         (EVENTS + "  m: {column: y, margin: -2%}", "metrics.m.margin: should be a positive number"),
         (EVENTS + "  m: {column: y, cuped: y}", "not the metric itself"),
         (EVENTS + "  m: {column: y, cuped: x}\nmethod: ipw", "need method: centered"),

@@ -35,7 +35,7 @@ def test_other_last_rows_are_data(read, write, last, visits):
 
 @pytest.mark.parametrize(
     "text",
-    ["name,y\nAnn,1\nBo,5\nSuma,2\n", "k,y\n" + "a,1\n" * 1500 + "mean,1\nmean,2\n", "k,y\na,1\nb,1\n,2\n"],
+    ["name,y\nAnn,1\nBo,5\nSuma,2\n", "k,y\n" + "a,1\n" * 1500 + "mean,2\n" * 20, "k,y\na,1\nb,1\n,2\n"],
 )
 def test_a_name_or_a_chance_sum_makes_no_footer(read, write, text):
     assert read(write(text), {"y": "number"})["y"][-1] == 2
