@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check
 QUICK_TESTS := $(BIN)/pytest -q -n auto --ignore tests/engines --ignore tests/browser
+ENGINE_TESTS := PYTHONPATH=$(CURDIR)/.venv/fakesnow $(BIN)/pytest -q tests/engines tests/browser
 DIALECTS := duckdb postgres bigquery snowflake spark databricks clickhouse
 
 .PHONY: demo test test-oldest test-engines lint generated benchmark
@@ -20,7 +21,14 @@ test-oldest: .venv/.dev .venv/duckdb-oldest
 # PostgreSQL, Spark, ClickHouse, stand-ins for Snowflake and BigQuery, dbt, the report in Chromium, and installs.
 test-engines: .venv/.engines .venv/fakesnow .venv-bigquery/.installed
 	sh .ci/system-packages
-	PYTHONPATH=$(CURDIR)/.venv/fakesnow $(BIN)/pytest -q -n 2 --dist loadgroup tests/engines tests/browser
+	$(MAKE) -j 2 --output-sync --keep-going tests-of-other tests-of-spark tests-of-clickhouse tests-of-snowflake
+
+# In a process each: one that holds several of these engines grows too large to start another.
+tests-of-other:
+	$(ENGINE_TESTS) -k "not spark and not clickhouse and not snowflake"
+
+tests-of-%:
+	$(ENGINE_TESTS) -k $*
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -41,7 +41,7 @@ def chromium() -> Iterator[Any]:
         yield playwright.chromium.launch(executable_path=find_chromium(), args=_OFFLINE)
 
 
-def simulated(metrics: int, values: int, days: int) -> seqsql.Result:
+def simulated(metrics: int, values: int, days: int, experiments: int = 1) -> seqsql.Result:
     """Every segment value gets 50 units per arm and day."""
     keys = {
         "metric": [f"metric {i + 1}" for i in range(metrics)],
@@ -54,7 +54,8 @@ def simulated(metrics: int, values: int, days: int) -> seqsql.Result:
     cities = cities.assign(segment="city", n=50, mean=means, variance=25.0)
     whole = cities.groupby(["metric", "bucket", "arm"], as_index=False, sort=False)["mean"].mean()
     whole = whole.assign(segment="(all)", segment_value="(all)", n=50 * values, variance=25.5)
-    return seqsql.finalize(pd.concat([whole, cities], ignore_index=True), control="control")
+    rows = [part.assign(experiment=f"test {i + 1}") for i in range(experiments) for part in (whole, cities)]
+    return seqsql.finalize(pd.concat(rows, ignore_index=True), control="control")
 
 
 def seconds_in_browser(report: Path) -> tuple[float, float]:
@@ -63,6 +64,8 @@ def seconds_in_browser(report: Path) -> tuple[float, float]:
         page = browser.new_page()
         start = time.perf_counter()
         page.goto(report.as_uri())
+        if page.is_visible("#overview"):
+            page.click("#overview a")
         page.wait_for_selector("#history .band", state="attached")
         page.evaluate(_PAINTED)
         opened = time.perf_counter()
@@ -73,12 +76,12 @@ def seconds_in_browser(report: Path) -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in {"metrics": 20, "values": 200, "days": 90, "runs": 5}.items():
+    for name, default in {"metrics": 20, "values": 200, "days": 90, "experiments": 1, "runs": 5}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()
     if not find_chromium():
         parser.error("there is no chromium on PATH")
-    result = simulated(options.metrics, options.values, options.days)
+    result = simulated(options.metrics, options.values, options.days, options.experiments)
     with tempfile.TemporaryDirectory() as folder:
         report = Path(folder) / "report.html"
         start = time.perf_counter()

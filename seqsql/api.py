@@ -92,7 +92,8 @@ def run(
         write: A table in which to replace this experiment's rows.
         incremental: Keep the moments beside that table, and recompute only the latest buckets.
         full_refresh: Rebuild those moments from scratch.
-        **settings: Top-level keys that replace the spec's, such as `alpha`.
+        **settings: Top-level keys that replace the spec's, such as `alpha`; and `experiment`, for the names
+            of the only experiments to run.
     """
     with opened(load(spec, settings), as_of, connection, write, incremental, full_refresh) as job:
         return job.run()

@@ -9,5 +9,9 @@ class InputError(SeqsqlError, ValueError):
     """The data, the spec or an argument is wrong. Exit code 2."""
 
 
+class NoUnitsError(InputError):
+    """An experiment that has not started yet has none."""
+
+
 class EngineError(SeqsqlError):
     """The engine could not be reached, or failed to run a query. Exit code 1."""

@@ -1,51 +1,158 @@
-"""One run of an experiment on an open connection, with the tables that it writes."""
+"""One run of a spec on an open connection, with the tables that it writes."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from seqsql import pipeline
 from seqsql.engines.base import Engine
 from seqsql.engines.table_name import TableName
 from seqsql.errors import InputError
-from seqsql.lookups import looked_up
+from seqsql.lookups import each_experiment, timeline_of, with_caps
+from seqsql.outcome import Outcome
+from seqsql.programme import combined
+from seqsql.query.completeness import all_loaded_until
+from seqsql.query.fetch import Fetched
+from seqsql.query.members import share_of
 from seqsql.query.times import Timeline
 from seqsql.result import Result
 from seqsql.sources.connection import connect_for
-from seqsql.spec.experiment import Experiment, as_of_instant
+from seqsql.spec.experiment import Experiment, as_of_instant, resolved
+from seqsql.store.caps import cap_rows, stored_caps
+from seqsql.store.decisions import DecisionTable, left_from_earlier
 from seqsql.store.results import Claims, ResultTable
 from seqsql.store.state import State
+from seqsql.store.state_table import StateTable, Stored
 from seqsql.text import quoted
+
+
+@dataclass(frozen=True)
+class _Member:
+    """An entry of `experiments`, or a spec that has none."""
+
+    written: Experiment
+    spec: Experiment
+    """With numbers for its percentiles."""
+    in_full: Timeline
+    state: State | None
+
+    @property
+    def timeline(self) -> Timeline:
+        return self.state.timeline if self.state else self.in_full
+
+    def outcome(self, fetched: Fetched | None) -> tuple[Outcome, Stored | None]:
+        """And what to store. Nothing is fetched for an experiment that has ended."""
+        if not self.state or not fetched:
+            found = fetched or (self.state and self.state.as_stored())
+            assert found
+            return pipeline.outcome_from(found, self.spec, self.timeline), None
+        fetched, to_store = self.state.completed(fetched)
+        outcome = pipeline.outcome_from(fetched, self.spec, self.timeline)
+        caps = cap_rows(self.timeline.caps, self.written, all_loaded_until(self.timeline))
+        return outcome, self.state.to_save(to_store, outcome.rows, caps)
 
 
 class Job:
     def __init__(self, engine: Engine, spec: Experiment, timeline: Timeline) -> None:
-        self.engine, self.spec, self.timeline = engine, spec, timeline
-        self.results: ResultTable | None = None
-        self.state: State | None = None
+        self._engine, self._spec, self._timeline = engine, spec, timeline
+        self._members: dict[str, _Member] = {}
+        self._results: ResultTable | None = None
+        self._decisions: DecisionTable | None = None
+        self._states: StateTable | None = None
+
+    def write_to(self, name: TableName, *, keeps_state: bool) -> None:
+        engine, experiment = self._engine, self._timeline.experiment
+        self._results = ResultTable(engine, name, experiment)
+        decides = any(own.rules.goals or own.rules.guardrails for own in experiment.each.values())
+        self._decisions = (DecisionTable if decides else left_from_earlier)(engine, self._results.name)
+        self._states = StateTable(engine, self._results.name, list(experiment.each)) if keeps_state else None
+
+    def prepare(self, *, full_refresh: bool, dry: bool) -> None:
+        for written, timeline in each_experiment(self._spec, self._timeline):
+            stored = self._states.load(written.name) if self._states and not full_refresh else None
+            known = stored_caps(stored.rows, written, all_loaded_until(timeline)) if stored else None
+            spec, timeline = (written, timeline) if dry else with_caps(written, timeline, self._engine, known)
+            state = State(stored, spec, timeline) if self._states else None
+            self._members[spec.name] = _Member(written, spec, timeline, state)
+
+    def bytes_to_scan(self) -> int:
+        return pipeline.dry_run_bytes(self._engine, *self._query(self._running)) if self._running else 0
 
     def run(self) -> Result:
-        state = self.state
-        fetched = pipeline.fetched(self.engine, self.spec, self.timeline)
-        if state and state.must_rebuild(fetched):
-            self.timeline = state.timeline
-            fetched = pipeline.fetched(self.engine, self.spec, self.timeline)
-        if state:
-            fetched, to_store = state.completed(fetched)
-        outcome = pipeline.outcome_from(fetched, self.spec, self.timeline)
-        claims = state.table.claims() if state else Claims()
-        # Each table changes atomically, and neither depends on the other: after a kill between the two,
-        # the next run carries on from the newer state.
-        if state:
-            state.save(to_store, outcome.rows)
-        if self.results:
-            if "name" not in self.spec.model_fields_set and (state or not self.spec.units.experiment):
-                outcome.warnings.append(
-                    f"The spec has no name, so it writes as {quoted(self.spec.name)}, and would replace what "
-                    "another spec wrote under that name. Give it a name of its own."
-                )
-            outcome.warnings.extend(self.results.write(outcome.rows, claims))
+        fetched = self._fetched(self._running)
+        stale = {
+            name: own
+            for name, own in self._running.items()
+            if own.state and own.state.must_rebuild(fetched[name])
+        }
+        fetched |= self._fetched(stale)
+        found, to_store = dict[str, Outcome | InputError](), dict[str, Stored]()
+        for name, member in self._members.items():
+            try:
+                outcome, stored = member.outcome(fetched.get(name))
+            except InputError as error:
+                if not self._spec.experiments:
+                    raise
+                found[name] = error
+                continue
+            found[name] = outcome
+            to_store |= {name: stored} if stored else {}
+        if self._spec.experiments:
+            outcome = combined(found, self._timeline.experiment, all_loaded_until(self._timeline))
+        self._write(outcome, to_store)
         return Result(outcome)
+
+    @property
+    def _running(self) -> dict[str, _Member]:
+        return {
+            name: own
+            for name, own in self._members.items()
+            if not (self._spec.experiments and own.state and own.state.has_ended)
+        }
+
+    def _query(self, members: Mapping[str, _Member]) -> tuple[Experiment, Timeline]:
+        if not self._spec.experiments:
+            return members[self._spec.name].spec, members[self._spec.name].timeline
+        spec = self._spec.only(members)
+        experiment = replace(
+            resolved(spec), members={name: own.timeline.experiment for name, own in members.items()}
+        )
+        return spec, self._timeline.covering(
+            experiment, {name: own.timeline for name, own in members.items()}
+        )
+
+    def _fetched(self, members: Mapping[str, _Member]) -> dict[str, Fetched]:
+        if not members:
+            return {}
+        spec, timeline = self._query(members)
+        fetched, whole = pipeline.fetched(self._engine, spec, timeline), timeline.experiment
+        return {
+            name: share_of(fetched, whole, own) if whole.members else fetched
+            for name, own in whole.each.items()
+        }
+
+    def _write(self, outcome: Outcome, to_store: Mapping[str, Stored]) -> None:
+        """Each table changes atomically. After a kill between two, the next run carries on from the state."""
+        spec, states = self._spec, self._states
+        claims = states.claims() if states else Claims()
+        if states:
+            states.save(to_store)
+        if not self._results:
+            return
+        if (
+            "name" not in spec.model_fields_set
+            and not spec.experiments
+            and (states or not spec.units.experiment)
+        ):
+            outcome.warnings.append(
+                f"The spec has no name, so it writes as {quoted(spec.name)}, and would replace what "
+                "another spec wrote under that name. Give it a name of its own."
+            )
+        names = list(outcome.members) or [spec.name] * (not spec.units.experiment)
+        outcome.warnings.extend(self._results.write(outcome.rows, claims, names))
+        if self._decisions:
+            self._decisions.write(outcome.decisions, {*self._results.written, *spec.experiments})
 
 
 @contextlib.contextmanager
@@ -66,10 +173,8 @@ def opened(
     horizon = as_of_instant(spec, as_of)
     name = None if write is None else TableName.parse(str(write))
     with connect_for(spec, connection, writing=bool(name)) as engine:
-        spec, timeline = looked_up(spec, engine, horizon, dry=dry)
-        job = Job(engine, spec, timeline)
-        job.results = ResultTable(engine, name, job.timeline.experiment) if name else None
-        if job.results and (incremental or full_refresh):
-            job.state = State(engine, job.results.name, spec, job.timeline, full_refresh=full_refresh)
-            job.timeline = job.state.timeline
+        job = Job(engine, spec, timeline_of(spec, engine, horizon, dry=dry))
+        if name:
+            job.write_to(name, keeps_state=incremental or full_refresh)
+        job.prepare(full_refresh=full_refresh, dry=dry)
         yield job

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import ibis.expr.types as ir
@@ -21,18 +21,31 @@ from seqsql.spec.resolved import FoundCap
 _FEWEST_BEFORE = 100
 
 
-def looked_up(
+def timeline_of(
     spec: Experiment, engine: Engine, as_of: dt.datetime | None, *, dry: bool = False
-) -> tuple[Experiment, Timeline]:
-    """The spec with numbers for its percentiles, and its timeline. A `dry` run asks nothing."""
+) -> Timeline:
+    """With the last events that `complete_until` refers to. A `dry` run asks nothing."""
     timeline = Timeline(resolved(spec), engine.sql, as_of, dt.datetime.now(dt.UTC))
-    if dry:
-        return spec, timeline
-    for name in timeline.unknown_ends:
+    for name in () if dry else timeline.unknown_ends:
         time = _fetched(engine, spec, timeline, functools.partial(last_event, events=name))[0][0]
         found = spec.instant(time.as_py()) if time.is_valid else NO_EVENT
         timeline = replace(timeline, last_events={**timeline.last_events, name: found})
-    if not (caps := _caps(engine, spec, timeline)):
+    return timeline
+
+
+def each_experiment(spec: Experiment, timeline: Timeline) -> Iterator[tuple[Experiment, Timeline]]:
+    """The entries of `experiments`, or else the spec itself."""
+    for own in spec.members.values() or [spec]:
+        experiment = timeline.experiment.each[own.name]
+        last_events = {name: time for name, time in timeline.last_events.items() if name in own.used_events}
+        yield own, replace(timeline, experiment=experiment, last_events=last_events)
+
+
+def with_caps(
+    spec: Experiment, timeline: Timeline, engine: Engine, known: Mapping[str, FoundCap] | None = None
+) -> tuple[Experiment, Timeline]:
+    """With numbers for its percentiles."""
+    if not (caps := known or _caps(engine, spec, timeline)):
         return spec, timeline
     metrics = {
         name: metric.model_copy(update={"cap": metric.cap._replace(high=caps[name].size)})
@@ -47,7 +60,7 @@ def looked_up(
 def _caps(engine: Engine, spec: Experiment, timeline: Timeline) -> dict[str, FoundCap]:
     wanted = {
         name: metric.cap.percentile
-        for name, metric in spec.metrics.items()
+        for name, metric in spec.needed_metrics.items()
         if metric.cap and metric.cap.percentile
     }
     caps: dict[str, FoundCap] = {}
@@ -59,6 +72,7 @@ def _caps(engine: Engine, spec: Experiment, timeline: Timeline) -> dict[str, Fou
             name: metric.model_copy(update={"cap": None, "cuped": None}) for name, metric in metrics.items()
         }
         own = spec.model_copy(update={"metrics": plain, "segments": ()})
+        own._chosen = own._chosen and list(plain)
         narrowed = replace(timeline, experiment=resolved(own))
         if is_fixed:
             narrowed = replace(

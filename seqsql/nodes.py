@@ -268,6 +268,18 @@ def when(condition: ir.Value, value: ir.Value | float | str) -> ir.Column:
     return ibis.cases((condition, value))
 
 
+def by_label(rows: Any, column: str, values: Mapping[str, Any]) -> Any:
+    """Each label's value, or NULL for None. If all are the same, the column need not exist."""
+    groups: dict[Any, tuple[Any, list[str]]] = {}
+    for label, value in values.items():
+        groups.setdefault(value.op() if isinstance(value, ir.Value) else value, (value, []))[1].append(label)
+    if len(groups) == 1:
+        return next(iter(values.values()))
+    return ibis.cases(
+        *((rows[column].isin(labels), value) for value, labels in groups.values() if value is not None)
+    )
+
+
 class IbisOps:
     """The operations that the formulas are written over, on Ibis's columns."""
 

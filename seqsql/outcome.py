@@ -1,13 +1,22 @@
 """All that an analysis found: what `Result` wraps for users, and what is presented."""
 
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from seqsql.spec.resolved import ResolvedMetric, Rules
+
+
+class Decision(NamedTuple):
+    experiment: str
+    arm: str | None
+    """None for an experiment that could not be analyzed."""
+    decision: str
+    reason: str
+    days_left: int | None = None
 
 
 @dataclass(frozen=True)
@@ -24,3 +33,13 @@ class Outcome:
     """The units exposed in each bucket. Columns: experiment, bucket, arm, n."""
     bucket: str = "bucket"
     as_of: dt.datetime | None = None
+    phase_starts: Sequence[dt.datetime] = ()
+    """In local time."""
+    rates: frozenset[str] = frozenset()
+    """The metrics that are shares of units."""
+    decisions: Sequence[Decision] = ()
+    members: Mapping[str, "Outcome"] = field(default_factory=dict)
+    """For `experiments`, whose metrics, rules, units and phases are their own."""
+
+    def of(self, experiment: str) -> "Outcome":
+        return self.members.get(experiment, self)

@@ -10,16 +10,19 @@ import pyarrow as pa
 from seqsql.checks.cautions import caution_warnings
 from seqsql.checks.counts import cap_warnings, check_arms, counted_from
 from seqsql.checks.events import event_warnings, step_warnings
+from seqsql.checks.rates import rates
 from seqsql.checks.regimes import regime_warnings
 from seqsql.checks.sample_ratio import sample_ratio_warnings
 from seqsql.checks.strata import strata_warnings
 from seqsql.checks.totals import totals_warnings
+from seqsql.decisions.rule import decisions
 from seqsql.engines.base import Engine
 from seqsql.finalizer.in_numpy import Finalized, finalized
 from seqsql.moments import STRATUM
 from seqsql.outcome import Outcome
 from seqsql.query import silence
 from seqsql.query.build import Query, to_fetch, unit_values
+from seqsql.query.completeness import all_loaded_until
 from seqsql.query.fetch import Fetched, fetch
 from seqsql.query.times import Timeline
 from seqsql.sources.aggregated import Aggregated
@@ -75,7 +78,11 @@ def outcome_from(found: Fetched, spec: Experiment, timeline: Timeline) -> Outcom
     warnings += strata_warnings(moments, rules, counts, experiment.bucket)
     rows = finalized(moments, metrics, rules, arms=units, segments=experiment.segments)
     outcome = _checked(rows, metrics, rules, [*warnings, *found.warnings], units)
-    return replace(outcome, counts=counts, bucket=experiment.bucket, as_of=timeline.horizon)
+    starts = [experiment.local(start) for start in experiment.phase_starts]
+    outcome = replace(
+        outcome, counts=counts, bucket=experiment.bucket, as_of=timeline.horizon, phase_starts=starts
+    )
+    return replace(outcome, decisions=decisions(outcome, experiment, all_loaded_until(timeline)))
 
 
 def finalize_rows(
@@ -105,4 +112,5 @@ def _checked(
         *caution_warnings(found.rows),
         *regime_warnings(found, rules),
     ]
-    return Outcome(found.rows, {m.name: m for m in metrics}, rules, warnings, mismatches, units=units)
+    by_name = {metric.name: metric for metric in metrics}
+    return Outcome(found.rows, by_name, rules, warnings, mismatches, units=units, rates=rates(found, metrics))

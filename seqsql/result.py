@@ -36,6 +36,11 @@ class Result:
         """The same in numbers."""
         return self._outcome.counts
 
+    @property
+    def decisions(self) -> list[dict[str, Any]]:
+        """With goals or guardrails: experiment, arm, decision, reason and days_left, for each arm."""
+        return [decision._asdict() for decision in self._outcome.decisions]
+
     def to_arrow(self) -> pa.Table:
         return self._outcome.rows
 

@@ -15,6 +15,10 @@ class Urgent(str):
     """A warning that may change every number, and so stands above the results."""
 
 
+class Distrust(Urgent):
+    """One that is reason enough not to act on the results."""
+
+
 def inert(text: str) -> str:
     """Spell out the characters that a terminal would act on."""
     return _ACTIVE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
@@ -29,6 +33,10 @@ def listed(values: Iterable[object], most: int = 12) -> str:
     items = list(values)
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(map(quoted, items[:most])) + rest
+
+
+def joined(names: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
 
 
 def several(given: str | Sequence[str] | None) -> tuple[str, ...]:

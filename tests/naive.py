@@ -65,7 +65,12 @@ def one_experiment(exposures, events, spec, as_of):
                     for arm in arms:
                         key = (name, segment, label or "(missing)", bucket, arm)
                         row = found[key] = comparison(
-                            by_arm, arm, metric, spec, strata if stratified else None
+                            by_arm,
+                            arm,
+                            metric,
+                            spec,
+                            strata if stratified else None,
+                            name in spec.get("goals", ()),
                         )
                         if "phases" in spec:
                             p = phased_sample_ratio(strata, spec["phases"], row["rho2"])
@@ -79,6 +84,7 @@ def one_experiment(exposures, events, spec, as_of):
                         if row["verdict"] != "undecided":
                             decided.setdefault((segment, label, arm), bucket)
                         row["first_decided"] = decided.get((segment, label, arm))
+            add_differences(found)
             add_q_values(found)
             rows |= found
     return rows
@@ -423,9 +429,10 @@ def per_unit(by_arm, metric):
     return adjusted, shared
 
 
-def comparison(by_arm, arm, metric, spec, strata=None):
+def comparison(by_arm, arm, metric, spec, strata=None, is_goal=False):
     control, alpha = spec["control"], spec.get("alpha", 0.05)
     m = 1 if spec.get("correction") == "none" else len(by_arm) - 1
+    m *= len(spec["goals"]) if is_goal else 1
     rho2 = spec.get("rho2", 0.001)
     if "tune_for" in spec:
         rho2 = (-lambertw(-((alpha / m) ** 2) / math.e, -1).real - 1) / spec["tune_for"]
@@ -581,6 +588,9 @@ def from_errors(n, m0, m1, variance, errors, shared, a, rho2, ipw_radii=None):
     found["imprecise"] = any(16 * c * max(w, x) >= m * m for m, w, x in ((m0, w0, x0), (m1, w1, x1)))
     if w0 == 0 or w1 == 0:
         return found
+    of_log = m0 * m1 > 0 and max(w0 / m0**2 + w1 / m1**2, x0 / m0**2 + x1 / m1**2)
+    if of_log and c * of_log < 1:
+        found["log"] = math.log(m1 / m0), float(of_log)
     if ipw_radii:
         r0, r1 = ipw_radii
         found["lift_lower"] = (m1 - r1) / (m0 + r0) - 1 if m1 - r1 > 0 and m0 > 0 else None
@@ -654,11 +664,34 @@ def has_changed(sizes):
 
 
 def add_q_values(rows):
-    tested = sorted(
-        row["p_single"] for key, row in rows.items() if key[1] != "(all)" and row["p_single"] is not None
+    levels = {key: row.pop("p_single") for key, row in rows.items()}
+    add_corrected(
+        rows, "q_value", {key: p for key, p in levels.items() if key[1] != "(all)" and p is not None}
     )
+
+
+def add_differences(rows):
+    logs = {
+        key: (*log, row["n_control"] + row["n_arm"])
+        for key, row in rows.items()
+        if (log := row.pop("log", None))
+    }
+    levels = {}
+    for key, (log, variance, n) in logs.items():
+        if rest := [
+            own for other, own in logs.items() if other != key and (other[1], other[4]) == (key[1], key[4])
+        ]:
+            precision, others = sum(1 / v for _, v, _ in rest), sum(units for *_, units in rest)
+            gap, size = log - sum(x / v for x, v, _ in rest) / precision, n * others / (n + others)
+            levels[key] = anytime_p(size, gap, size * (variance + 1 / precision), rows[key]["rho2"])
+    add_corrected(rows, "differs_q_value", levels)
+
+
+def add_corrected(rows, column, levels):
+    tested = sorted(levels.values())
     for key, row in rows.items():
-        p = row.pop("p_single")
-        row["q_value"] = None
-        if key[1] != "(all)" and p is not None:
-            row["q_value"] = min(1, *(q * len(tested) / rank for rank, q in enumerate(tested, 1) if q >= p))
+        row[column] = None
+        if key in levels:
+            row[column] = min(
+                1, *(q * len(tested) / rank for rank, q in enumerate(tested, 1) if q >= levels[key])
+            )

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 import seqsql
-from seqsql import demo
+from seqsql.demo import files as demo
 from seqsql.result_columns import DESCRIPTIONS
 from seqsql.spec.metrics import Metric
 from seqsql.spec.sources import Events, Units

@@ -88,7 +88,10 @@ def test_every_kind_of_metric_within_strata(strata):
     [
         (("instant", "instant", "local"), {}),
         (("instant", "instant", "instant"), {"activation": {"events": "visits", "where": "amount < 30"}}),
-        (("instant", "local", "instant"), {"activation": {"events": "orders", "where": "amount < 30"}, "phases": phases(SPRING)}),
+        (
+            ("instant", "local", "instant"),
+            {"activation": {"events": "orders", "where": "amount < 30"}, "phases": phases(SPRING)},
+        ),
     ],
 )
 def test_every_further_aggregate_across_a_change_of_the_clocks(kinds, keys):
@@ -141,7 +144,7 @@ def test_compiled_moments_finalize_to_the_same_bounds(world):
     result = keyed(run_or_reject(world))
     moments = world.run_sql(moments=True)
     known = set(zip(moments["arm"].to_pylist(), moments["experiment"].to_pylist(), strict=True))
-    assume("phases" not in world.spec)  # Its plan does not travel with the moments.
+    assume(not {"phases", "goals"} & world.spec.keys())  # They do not travel with the moments.
     assume(result and all({("a", name), (arm, name)} - {("d", name)} <= known for *_, arm, name in result))
     options = {
         k: v

@@ -175,6 +175,7 @@ def worlds(draw, *, events, metrics=None, timed=None):
     pool = list(EVENT_METRICS | FURTHER_METRICS if events else COLUMN_METRICS | COLUMN_PAIRS)
     names = metrics or rng.sample(pool, rng.randrange(1, 4)) + rng.choice([[], ["score"]])
     spec["metrics"] = with_parts(names)
+    spec |= {"goals": names[:2]} if len(names) == 3 else {}
     if not metrics and not any({"cuped", "numerator"} & metric.keys() for metric in spec["metrics"].values()):
         spec["method"] = rng.choice(["centered", "ipw", "ipw"])
     if timed and spec.get("method") != "ipw":
@@ -237,3 +238,24 @@ def phases(origin):
         103: {"a": 1},
     }
     return [{"start": origin + hours * HOUR, "arms": split} for hours, split in splits.items()]
+
+
+ENTRIES = {
+    "one": {"metrics": ["order_value", "spent"], "segments": ["country"], "end": SPRING + 3 * DAY, "alpha": 0.3},
+    "two": {"control": "b", "start": SPRING + DAY, "arms": {"a": 1, "b": 1}, "horizon": 30, "goals": ["revenue", "converted"]},
+    "ramp": {"phases": phases(SPRING), "metrics": ["revenue", "score"], "segments": ["device"], "tune_for": 20},
+    "bandit": {"stratify": "bucket", "metrics": ["converted"], "control": ["x"], "first_is_control": True, "min_units": 2, "correction": "none"},
+}  # fmt: skip
+
+
+def programme(entries=ENTRIES, units=90, **options):
+    """Every unit is in each experiment, and in one that is not listed, with rows of its own."""
+    names = [*entries, "unlisted"]
+    logs = [tables(seed, units, **options)["exposures"] for seed in range(1, len(names) + 1)]
+    logs = [
+        log.append_column("experiment", pa.repeat(name, len(log)))
+        for name, log in zip(names, logs, strict=True)
+    ]
+    spec = {"control": "a", "min_units": 3, "rho2": 0.1, "alpha": 0.5, "experiments": entries}
+    spec["metrics"] = with_parts(["order_value", "spent", "converted", "score"])
+    return World(tables(1, units, **options) | {"exposures": pa.concat_tables(logs)}, spec)

@@ -10,6 +10,7 @@ from benchmarks.paper import (
     aggregates,
     asos,
     causes,
+    decisions,
     peeking,
     silences,
     single_arm,
@@ -30,6 +31,7 @@ PARTS: dict[str, Callable[[Study], None]] = {
     "validity": validity.validity,
     "aggregates": aggregates.aggregates,
     "causes": causes.causes,
+    "decisions": decisions.decisions,
     "splits": splits.splits,
     "silences": silences.silences,
 }

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from seqsql.errors import InputError
+from seqsql.errors import InputError, NoUnitsError
 from seqsql.query.fetch import summed
 from seqsql.query.status import UNIT_TALLIES
 from seqsql.spec.resolved import FoundCap, ResolvedExperiment, Rules
@@ -112,7 +112,7 @@ def counted_from(
         cause = f", or {' or '.join(excluding)} excludes every row" if excluding else ""
         pruned = " Other rows may be outside the partitions that were read." * ("partition" in filtered_by)
         reason = " ".join(warnings) + pruned if warnings else f"The table is empty{cause}."
-        raise InputError(f"no units to analyze. {reason}")
+        raise NoUnitsError(f"no units to analyze. {reason}")
     warnings += check_arms(
         units, experiment.rules, f"column {quoted(experiment.units.arm)}", list(counts["unlisted_arms"])
     )

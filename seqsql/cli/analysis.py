@@ -1,5 +1,6 @@
 """The commands that compute a result. Each imports what it needs when it runs, so that --help is quick."""
 
+import shlex
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +10,7 @@ import typer
 import seqsql
 from seqsql.cli.options import (
     ANALYSIS,
+    CHOICE,
     FILES,
     LIMITS,
     OUTPUT,
@@ -27,7 +29,7 @@ from seqsql.cli.options import (
     with_options,
 )
 from seqsql.errors import InputError
-from seqsql.present.console import console
+from seqsql.present.console import console, warn
 from seqsql.text import counted, inert, quoted
 
 Source = Annotated[
@@ -44,16 +46,35 @@ def demo(
         "seqsql-demo"
     ),
 ) -> None:
-    """Simulate an experiment with a known effect, analyze it and write a report."""
-    from seqsql import demo
+    """Simulate three experiments with known effects, analyze them and write a report."""
     from seqsql.cli.deliver import deliver
+    from seqsql.demo import files, simulation
 
-    spec = demo.create(folder)
-    report = spec.with_name("report.html")
-    deliver(lambda: seqsql.run(spec), report=report)
-    console().print(f"\n{demo.truth()}\n")
-    print(inert(f"Report, to open in a browser: {report}"))
-    print(inert(f"Spec, as a starting point for your own: {spec}"))
+    folder = files.create(folder)
+    deliver(lambda: seqsql.run(folder / "team.yml"), report=folder / "report.html")
+    console().print(f"\n{simulation.truth()}\n")
+    print(inert(f"Report, to open in a browser: {folder / 'report.html'}"))
+    print(inert(f"Spec of all three: {folder / 'team.yml'}"))
+    print(inert(f"Spec of one, as a starting point for your own: {folder / 'checkout.yml'}"))
+
+
+@with_options(FILES)
+def init(
+    source: Annotated[
+        list[str],
+        typer.Argument(
+            help="The exposures and any events: files, or with --connect tables.", show_default=False
+        ),
+    ],
+    output: Annotated[Path, typer.Option(metavar="FILE", help="The spec to write.")] = Path("experiment.yml"),
+    connect: Connect = None,
+    **options: Any,
+) -> None:
+    """Write a first spec for your files or tables, with its guesses marked. No file is overwritten."""
+    from seqsql.draft.write import write_draft
+
+    warn(write_draft(source, output, connect, options))
+    print(inert(f"Wrote {output}. Check the lines marked GUESS, then: seqsql run {shlex.quote(str(output))}"))
 
 
 @with_options(ROWS, ANALYSIS, OUTPUT, FILES, LIMITS)
@@ -79,27 +100,31 @@ def analyze(
     from seqsql.cli.deliver import deliver
 
     output, arms = taken(options, OUTPUT), split_of(share)
-    _check_srm(output, arms, "--share")
+    _check_failures(output, arms, "--share")
     options |= {"arm": arm, "metrics": metric, "unit": unit, "rows": rows, "time": time}
     options = _as_keywords(options | {"bucket": bucket, "timezone": timezone, "arms": arms})
     deliver(lambda: seqsql.analyze(_one_or_all(source), as_of=as_of, connection=connect, **options), **output)
 
 
-@with_options(ANALYSIS, OUTPUT, WAREHOUSE, LIMITS)
+@with_options(CHOICE, ANALYSIS, OUTPUT, WAREHOUSE, LIMITS)
 def run(spec: SpecFile, as_of: AsOf = None, connect: Connect = None, **options: Any) -> None:
     """Analyze the experiment that a spec describes. Options replace the spec's keys."""
     from seqsql.cli.deliver import deliver
     from seqsql.job import opened
-    from seqsql.pipeline import dry_run_bytes
     from seqsql.spec.load import load
 
     output, dry_run = taken(options, OUTPUT), options.pop("dry_run")
     writing = {name: options.pop(name) for name in ("write", "incremental", "full_refresh")}
     experiment = load(spec, options)
-    _check_srm(output, experiment.arms or experiment.phases, "arms in the spec")
+    each = experiment.members.values() or [experiment]
+    has_plan, decides = (
+        any(own.arms or own.phases for own in each),
+        any(own.goals or own.guardrails for own in each),
+    )
+    _check_failures(output, has_plan, "arms in the spec", decides=decides)
     if dry_run:
         with opened(experiment, as_of, connect, **writing, dry=True) as job:
-            size = dry_run_bytes(job.engine, job.spec, job.timeline)
+            size = job.bytes_to_scan()
         over = ", more than max_bytes" if size > (experiment.max_bytes or size) else ""
         print(f"{size} bytes ({size / 2**30:,.2f} GiB) would be scanned{over}.")
         return
@@ -127,7 +152,7 @@ def finalize(
     from seqsql.cli.deliver import deliver
 
     output, arms = taken(options, OUTPUT), split_of(share)
-    _check_srm(output, arms, "--share")
+    _check_failures(output, arms, "--share")
     options |= {"cumulative": cumulative, "arms": arms}
     deliver(
         lambda: seqsql.finalize(_one_or_all(source), connection=connect, **_as_keywords(options)), **output
@@ -143,6 +168,9 @@ def _as_keywords(options: dict[str, Any]) -> dict[str, Any]:
     return options | {"derive": derived_of(options["derive"])}
 
 
-def _check_srm(output: dict[str, Any], arms: object, cure: str) -> None:
+def _check_failures(output: dict[str, Any], arms: object, cure: str, *, decides: bool = False) -> None:
+    """A condition that can never be met would look like good news."""
     if Failure.srm in (output["fail_on"] or []) and not arms:
         raise InputError(f"--fail-on srm needs the planned split; give it with {cure}")
+    if Failure.stop in (output["fail_on"] or []) and not decides:
+        raise InputError("--fail-on stop needs a spec with goals or guardrails; or else use --fail-on worse")

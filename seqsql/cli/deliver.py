@@ -72,4 +72,7 @@ def _failures(result: Result, fail_on: list[Failure]) -> list[str]:
         reasons.append("sample-ratio mismatch")
     if Failure.caution in fail_on:
         reasons += [code for code in standing_cautions(result.to_arrow()) if code in DATA_CAUTIONS]
+    stopped = [each.experiment for each in outcome_of(result).decisions if each.decision == "stop"]
+    if Failure.stop in fail_on and stopped:
+        reasons.append(f"stop an arm of {listed(dict.fromkeys(stopped))}")
     return reasons

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from seqsql.cli.options import ANALYSIS, AsOf, Connect, SpecFile, with_options
+from seqsql.cli.options import ANALYSIS, CHOICE, AsOf, Connect, SpecFile, with_options
 from seqsql.present.console import warn
 from seqsql.text import inert
 
@@ -17,7 +17,7 @@ Dialect = Annotated[
 ]
 
 
-@with_options(ANALYSIS)
+@with_options(CHOICE, ANALYSIS)
 def compile_sql(
     spec: SpecFile,
     dialect: Dialect = None,

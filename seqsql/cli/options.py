@@ -22,6 +22,7 @@ class Failure(enum.StrEnum):
     worse = "worse"
     srm = "srm"
     caution = "caution"
+    stop = "stop"
 
 
 Group = dict[str, Any]
@@ -85,6 +86,7 @@ ROWS = _group(
     where=(str, "SQL", "A condition that rows must meet."),
     derive=(list[str], "NAME=SQL", "A new column; repeat it for more."),
 )
+CHOICE = _group("Options", experiment=(list[str], "NAME", "Only this experiment; repeat it for more."))
 TOTALS = _group(
     "Totals, such as visitors and conversions by day",
     arm=(str, "COLUMN", "The arm."),
@@ -111,7 +113,7 @@ OUTPUT = _group(
     fail_on=(
         list[Failure],
         None,
-        "Exit with code 3 on a worse metric, a sample-ratio mismatch or any data caution.",
+        "Exit with code 3 on a worse metric, a sample-ratio mismatch, a data caution or a decision to stop.",
     ),
 )
 

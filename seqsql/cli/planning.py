@@ -8,6 +8,7 @@ import typer
 import seqsql
 from seqsql.cli.options import (
     ANALYSIS,
+    CHOICE,
     SIZES,
     STATISTICS,
     AsOf,
@@ -51,7 +52,7 @@ def plan(
     warn(result.warnings)
 
 
-@with_options(_FORMAT, ANALYSIS, SIZES)
+@with_options(CHOICE, _FORMAT, ANALYSIS, SIZES)
 def aa(
     spec: SpecFile,
     runs: Annotated[int, typer.Option(metavar="N", help="How often to assign the units afresh.")] = 200,

@@ -44,6 +44,20 @@ def secrets_in(url: str) -> frozenset[str]:
     )
 
 
+def without_secrets(url: str) -> tuple[str, list[str]]:
+    """With variables in their place, and the names of those."""
+    names = []
+
+    def replaced(match: re.Match[str], name: str) -> str:
+        if _VARIABLE.fullmatch(match[2]):
+            return match[0]
+        names.append("SEQSQL_" + re.sub(r"\W", "_", name).upper())
+        return f"{match[1]}${{{names[-1]}}}"
+
+    url = re.sub(rf"(?i)([?&;]{_SECRET_KEY}=)([^&]+)", lambda match: replaced(match, match[1][1:-1]), url)
+    return re.sub(r"(?s)(://[^:@]*:)(.+)(?=@)", lambda match: replaced(match, "password"), url), names
+
+
 def redacted(text: str, secrets: Iterable[str] = ()) -> str:
     for secret in sorted(secrets, key=len, reverse=True):
         # A short one is masked only as a word of its own, or messages would lose letters all over.

@@ -38,6 +38,9 @@ class TableName(NamedTuple):
         """In the form that Ibis takes."""
         return (self.catalog, self.schema) if self.catalog and self.schema else self.schema
 
+    def beside(self, suffix: str) -> "TableName":
+        return self._replace(name=f"{self.name}_{suffix.upper() if self.name.isupper() else suffix}")
+
     def within(self, defaults: "TableName") -> "TableName":
         """With the parts that it lacks taken from `defaults`."""
         schema = self.schema or defaults.schema

@@ -49,6 +49,7 @@ _REMARKS = {
     "share_sums": "Whether the split has changed: each bucket's share against that of the earlier ones.",
     "covariate_gaps": "Whether a CUPED covariate differs between the arms.",
     "normal_tail": "The next step holds a polynomial for the normal tail, which SQL lacks.",
+    "differs_logs": "Whether a segment value's log ratio differs from the weighted mean of the others'.",
     "segment_tests": "Benjamini-Hochberg across segments.",
 }
 

@@ -53,7 +53,7 @@ def compiled(
     engine_sql = engine_class(target).sql
     assert isinstance(engine_sql, Templated)
     plain = resolved(experiment)
-    for name, metric in experiment.metrics.items():
+    for name, metric in experiment.needed_metrics.items():
         if metric.quantile:
             raise InputError(
                 f"metrics.{inert(name)}.quantile: pure SQL has none; use seqsql run, or "
@@ -64,7 +64,8 @@ def compiled(
                 f"metrics.{inert(name)}.cap: pure SQL needs the number; seqsql run shows what "
                 f"p{metric.cap.percentile:g} is"
             )
-    timeline = Timeline(plain, engine_sql, as_of)
+    members = {name: Timeline(own, engine_sql, as_of) for name, own in plain.members.items()}
+    timeline = Timeline(plain, engine_sql, as_of, members=members)
     with DeclaredOpener(experiment, target, connection, rename) as opener:
         tables = bind(experiment, opener, timeline.periods)
     table = moments_only(tables, timeline)

@@ -1,6 +1,7 @@
 """The frame in NumPy."""
 
 import copy
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Self
 
@@ -28,7 +29,7 @@ class ArrayFrame(NumpyOps):
         """For each of those, the code of its control."""
         self.stratum = self.column(STRATUM).to_numpy() if rules.has_strata else None
         self._lines, self._looks = int(rows.line.max(initial=-1)) + 1, np.flatnonzero(rows.arm_rank == 0)
-        self.comparisons = rows.arm_count - 1.0
+        self.comparisons, self.has_segments = rows.arm_count - 1.0, len(self.values["segment"]) > 1
         names = [name for name in moments.column_names if name not in (*KEYS, STRATUM)]
         self.moments: Mapping[str, Column] = {
             name: self._placed(moments[name].to_numpy(), 0.0) for name in names
@@ -58,6 +59,12 @@ class ArrayFrame(NumpyOps):
     def by_arm(self, values: Mapping[str, float]) -> Column:
         return self._looked_up("arm", values)
 
+    def by_experiment(self, values: Mapping[str, Column]) -> Column:
+        raise TypeError("fetched experiments with rules of their own get a frame each")
+
+    def number(self, x: Column) -> Column:
+        return x
+
     def running_sum(self, x: Column) -> Column:
         return self._along_lines(x).cumsum(skipna=False).to_numpy()
 
@@ -80,6 +87,14 @@ class ArrayFrame(NumpyOps):
 
     def max_over_arms(self, x: Column) -> Column:
         return self._to_arms(np.fmax.reduceat(x, self._looks))
+
+    def sum_over_values(self, x: Column) -> Column:
+        return np.bincount(self._siblings, np.where(np.isnan(x), 0.0, x))[self._siblings]
+
+    @functools.cached_property
+    def _siblings(self) -> Column:
+        segments = self._family * len(self.values["segment"]) + self.codes["segment"]
+        return pd.factorize(segments * len(self.values["arm"]) + self.codes["arm"])[0]
 
     def without_control(self, name: str, /, **columns: Column) -> tuple[Column, ...]:
         kept = self.kept

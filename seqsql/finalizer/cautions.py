@@ -50,19 +50,23 @@ def differed_before(
     frame: Frame,
     control: Mapping[str, Column],
     arm: Mapping[str, Column],
-    min_units: int,
+    min_units: Column,
     strata: Errors | None,
 ) -> Column:
     """The effect's own test, on a covariate."""
     enough = (control["x_n"] >= min_units) & (arm["x_n"] >= min_units)
+    found = []
     if strata:
-        n, gap = frame.where(enough, strata.n), arm["before_mean"] - control["before_mean"]
-        variance = strata.variance(frame)
-    else:
+        found.append((strata.n, arm["before_mean"] - control["before_mean"], strata.variance(frame)))
+    if not strata or strata.applies is not True:
         x0, x1 = (
             Estimate(frame.where(enough, side["x_n"]), side["x_mean"], side["x_variance"])
             for side in (control, arm)
         )
-        n, gap, variance = x0.n + x1.n, x1.mean - x0.mean, centered_variance(frame, x0, x1)
+        found.append((x0.n + x1.n, x1.mean - x0.mean, centered_variance(frame, x0, x1)))
+    if strata and found[1:]:
+        found = [tuple(frame.where(strata.applies, *pair) for pair in zip(*found, strict=True))]
+    n, gap, variance = found[0]
+    n = frame.where(enough, n)
     (distance2,) = frame.step("covariate_gaps", covariate_distance=frame.divide(gap * gap, variance))
     return crossing_level(frame, n, distance2, DEFAULT_RHO2) <= ALERT

@@ -22,6 +22,7 @@ class Frame(Ops, Protocol):
     """The number of arms other than control in the row's experiment."""
     stratum: Column
     """None without strata."""
+    has_segments: bool
 
     def view(self, prefix: str, *, within_strata: bool = False) -> Self:
         """The same rows, with a prefix for the names of steps, and perhaps with a line for each stratum."""
@@ -30,6 +31,12 @@ class Frame(Ops, Protocol):
         """A constant for each metric; NULL for those not named."""
 
     def by_arm(self, values: Mapping[str, float]) -> Column: ...
+
+    def by_experiment(self, values: Mapping[str, Column]) -> Column:
+        """Numbers or columns; if they are all the same, just that."""
+
+    def number(self, x: Column) -> Column:
+        """As a float. In SQL, a choice between literals is a decimal."""
 
     def running_sum(self, x: Column) -> Column:
         """Along the line."""
@@ -48,6 +55,9 @@ class Frame(Ops, Protocol):
         """Within the look, skipping NULL."""
 
     def max_over_arms(self, x: Column) -> Column: ...
+
+    def sum_over_values(self, x: Column) -> Column:
+        """Over the values of the row's segment, in its bucket and arm, skipping NULL."""
 
     def without_control(self, name: str, /, **columns: Column) -> tuple[Column, ...]:
         """A step that keeps only the arms' last rows in each bucket. Earlier values are then void."""

@@ -19,8 +19,10 @@ _ORDER = ("experiment", "topic", "segment", "segment_value", "bucket", "arm")
 
 
 def result_rows(moments: ir.Table, experiment: ResolvedExperiment, dialect: Templated) -> ir.Table:
-    frame = SqlFrame(grid(moments, experiment, dialect), [metric.name for metric in experiment.metrics])
-    found = inferred(frame, accumulated(frame), experiment.metrics, experiment.rules).columns
+    names = [metric.name for metric in experiment.metrics]
+    frame = SqlFrame(grid(moments, experiment, dialect), names, has_segments=bool(experiment.segments))
+    rules = {name: own.rules for name, own in experiment.each.items()}
+    found = inferred(frame, accumulated(frame), experiment.metrics, rules).columns
     columns = _keys(frame.columns, experiment) | {"control": frame.columns["control"]}
     columns |= {name: _typed(name, value) for name, value in found.items()}
     return frame.table(columns, [name for name in _ORDER if name in moments.columns])

@@ -1,20 +1,22 @@
 """From cumulative moments to the columns of the result. NumPy and SQL both run this code."""
 
+import functools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from seqsql.finalizer import cautions, strata
+from seqsql.finalizer.differences import differs_q_value
 from seqsql.finalizer.frame import Frame
 from seqsql.finalizer.quantiles import Quantiles
+from seqsql.finalizer.terms import Terms
 from seqsql.metrics.estimators import ESTIMATORS, Estimator
 from seqsql.moments import CUT
 from seqsql.spec.resolved import ResolvedMetric, Rules
-from seqsql.spec.settings import DEFAULT_RHO2
 from seqsql.stats import boundary
 from seqsql.stats.bounds import Boundary, Bounds, Errors, compare
 from seqsql.stats.estimates import Companion, Estimate
-from seqsql.stats.horizon import Horizon
-from seqsql.stats.ops import Column, at_least, at_most
+from seqsql.stats.ops import Column, at_most, either
 
 _NEAR_ZERO = "control mean too close to 0"
 
@@ -31,40 +33,18 @@ def inferred(
     frame: Frame,
     so_far: Mapping[str, Column],
     metrics: Sequence[ResolvedMetric],
-    rules: Rules,
+    rules: Rules | Mapping[str, Rules],
     quantiles: Callable[[Column], Quantiles] | None = None,
 ) -> Inferred:
-    comparisons = at_least(frame, frame.comparisons, 1.0) if rules.correction == "arms" else 1.0
-    level = rules.alpha / comparisons
-    rho2 = rules.rho2 or DEFAULT_RHO2
-    if rules.tune_for:
-        (rho2,) = frame.step("tuned", tuned_rho2=boundary.tuned_rho2(frame, float(rules.tune_for), level))
-    adjusted = {metric.name: 1.0 for metric in metrics if metric.estimator.x_is_from_before}
-
-    fields = dict(zip(("positives", "negatives"), cautions.signs(frame), strict=True))
-    sides: list[dict[str, Column]] = [{}, {}]
-    size = split_p = None
-    if rules.has_strata:
-        sides, size, in_stratum = strata.stratified(frame, metrics, rules)
-    else:
-        own = _estimates(frame, so_far, metrics, rules.min_units)
-        fields |= {name: value for name, value in own._asdict().items() if value is not None}
-        fields |= {"new": so_far.get("new", frame.moments["n"])}
-        fields |= {name: so_far[name] for name in cautions.COVARIATE if adjusted}
-    if rules.phases:
-        split_p = strata.phased_sample_ratio_p(frame, in_stratum, rules.phases, rho2)
-    elif rules.arms:
-        split_p = sample_ratio_p(frame, so_far["n"], rules.arms, rho2)
-    if CUT in frame.moments:
-        (fields["cut"],) = frame.step("cuts", cuts=frame.running_sum(frame.moments[CUT]))
-
-    of_control = sides[0] | {name: frame.of_control(value) for name, value in fields.items()}
-    of_arm = sides[1] | fields
-    *paired, comparisons, rho2, split_p, size = frame.without_control(
+    terms = Terms(frame, rules)
+    correction = terms.correction()
+    rho2 = terms.rho2(terms.alpha / correction)
+    of_control, of_arm, size, split_p = _sides(frame, so_far, metrics, terms, rho2)
+    *paired, correction, rho2, split_p, size = frame.without_control(
         "pairs",
-        **{f"{name}_control": value for name, value in of_control.items()},
+        **{f"{name}_control": of_control[name] for name in of_arm},
         **{f"{name}_arm": value for name, value in of_arm.items()},
-        correction=comparisons,
+        correction=correction,
         rho2=rho2,
         srm_p_value=split_p,
         effective_size=size,
@@ -72,39 +52,33 @@ def inferred(
     of_control, of_arm = (dict(zip(of_arm, paired[i:], strict=False)) for i in (0, len(of_arm)))
     control, arm = (Estimate(*map(side.get, Estimate._fields)) for side in (of_control, of_arm))
 
-    def errors(prefix: str) -> Errors:
-        return Errors(size, *(side[prefix + use] for use in "wx" for side in (of_control, of_arm)))
+    def errors(prefix: str) -> Errors | None:
+        if terms.stratified is False:
+            return None
+        w0, w1, x0, x1 = (side[prefix + use] for use in "wx" for side in (of_control, of_arm))
+        return Errors(size, w0, w1, x0, x1, terms.stratified)
 
-    level, horizon = rules.alpha / comparisons, None
-    if rules.horizon and rules.arms:
-        shared_by = len(rules.arms) - 1 if rules.correction == "arms" else 1
-        horizon = Horizon(rules.horizon * _information(rules), rules.alpha / shared_by, frame.is_overall())
+    limit = Boundary(terms.alpha / correction, rho2, terms.horizon())
     bounds = compare(
         frame,
         control,
         arm,
-        method=rules.method,
-        level=level,
-        rho2=rho2,
-        min_units=rules.min_units,
-        horizon=horizon,
-        strata=errors("") if rules.has_strata else None,
+        method=terms.method,
+        min_units=terms.min_units,
+        strata=errors(""),
+        **limit._asdict(),
     )
-    notes = _notes(frame, control, arm, bounds, metrics, rules)
+    notes = _notes(frame, control, arm, bounds, metrics, terms)
     if quantiles:
-        n = frame.where((control.n >= rules.min_units) & (arm.n >= rules.min_units), control.n + arm.n)
-        control, arm, bounds, notes = _with_quantiles(
-            frame, quantiles, Boundary(level, rho2, horizon), n, control, arm, bounds, notes
-        )
+        n = frame.where((control.n >= terms.min_units) & (arm.n >= terms.min_units), control.n + arm.n)
+        control, arm, bounds, notes = _with_quantiles(frame, quantiles, limit, n, control, arm, bounds, notes)
 
     codes = [] if split_p is None else [(split_p <= cautions.ALERT, "sample ratio")]
-    if not rules.has_strata:
+    if terms.stratified is not True:
         changed = cautions.split_changed(frame, control.n, arm.n, of_control["new"], of_arm["new"])
-        codes.append((changed, "split changed"))
-    if adjusted:
-        differed = cautions.differed_before(
-            frame, of_control, of_arm, rules.min_units, errors("before_") if rules.has_strata else None
-        )
+        codes.append((changed if terms.stratified is False else changed & ~terms.stratified, "split changed"))
+    if adjusted := {metric.name: 1.0 for metric in metrics if metric.estimator.x_is_from_before}:
+        differed = cautions.differed_before(frame, of_control, of_arm, terms.min_units, errors("before_"))
         codes.append((differed & (frame.by_metric(adjusted) > 0), "differed before"))
     if "cut" in of_arm:
         codes.append((of_control["cut"] + of_arm["cut"] > 0, "events end early"))
@@ -115,28 +89,61 @@ def inferred(
     is_early = frame.where(bounds.imprecise & one_sign, 1.0, 0.0)
     codes.append((is_early > 0, "early"))
 
-    q_value = at_most(frame, frame.false_discovery_rate(bounds.crossing_level), 1.0)
-    verdicts = _verdicts(frame, bounds, metrics, is_early)
-    decided = verdicts[0][0]
-    for condition, _ in verdicts[1:]:
-        decided = decided | condition
-
+    q_value = differs = None
+    if frame.has_segments:
+        q_value = at_most(frame, frame.false_discovery_rate(bounds.crossing_level), 1.0)
+        differs = differs_q_value(frame, control, arm, bounds.log_variance, rho2)
+    verdicts, horizon = _verdicts(frame, bounds, metrics, is_early), limit.horizon
     columns = {"n_control": control.n, "n_arm": arm.n, "mean_control": control.mean, "mean_arm": arm.mean}
-    columns |= bounds._asdict()
-    del columns["imprecise"]
+    columns |= dict(zip(Bounds._fields[:6], bounds, strict=False))
     columns |= {
-        "p_value": at_most(frame, comparisons * columns.pop("crossing_level"), 1.0),
+        "p_value": at_most(frame, correction * bounds.crossing_level, 1.0),
         "q_value": q_value,
         "verdict": frame.choose(verdicts, "undecided"),
-        "first_decided": frame.first_bucket(decided),
+        "first_decided": frame.first_bucket(functools.reduce(operator.or_, (met for met, _ in verdicts))),
         "srm_p_value": split_p,
         "note": frame.choose(notes, None),
-        "method": rules.method,
-        "alpha": rules.alpha,
+        "method": terms.method,
+        "alpha": terms.alpha,
         "rho2": frame.where(horizon.applies, horizon.rho2, rho2) if horizon else rho2,
         "caution": frame.joined(codes),
+        "differs_q_value": differs,
     }
     return Inferred(columns, control, arm)
+
+
+def _sides(
+    frame: Frame, so_far: Mapping[str, Column], metrics: Sequence[ResolvedMetric], terms: Terms, rho2: Column
+) -> tuple[dict[str, Column], dict[str, Column], Column, Column]:
+    """What is needed of control and of the arm; their size within strata; and the sample-ratio check."""
+    fields = dict(zip(("positives", "negatives"), cautions.signs(frame), strict=True))
+    if CUT in frame.moments:
+        (fields["cut"],) = frame.step("cuts", cuts=frame.running_sum(frame.moments[CUT]))
+    if terms.stratified is not True:
+        own = _estimates(frame, so_far, metrics, terms.min_units)
+        fields |= {name: value for name, value in own._asdict().items() if value is not None}
+        fields |= {"new": so_far.get("new", frame.moments["n"])}
+        if any(metric.estimator.x_is_from_before for metric in metrics):
+            fields |= {name: so_far[name] for name in cautions.COVARIATE}
+    sides = [{name: frame.of_control(value) for name, value in fields.items()}, fields]
+    size = split_p = None
+    if terms.any(lambda own: own.arms and not own.phases):
+        split_p = sample_ratio_p(frame, so_far["n"], terms, rho2)
+    if terms.stratified is False:
+        return sides[0], sides[1], size, split_p
+
+    within, size, in_stratum = strata.stratified(frame, metrics, terms.min_units)
+    for side, stratified in zip(sides, within, strict=True):
+        for name, value in stratified.items():
+            plain = side.get(name, 0.0)
+            side[name] = value if terms.stratified is True else frame.where(terms.stratified, value, plain)
+    split_p = either(
+        frame,
+        terms.holds(lambda own: own.phases),
+        lambda: strata.phased_sample_ratio_p(frame.view("phase_"), in_stratum, terms, rho2),
+        lambda: split_p,
+    )
+    return sides[0], sides[1], size, split_p
 
 
 def _with_quantiles(
@@ -170,23 +177,18 @@ def _with_quantiles(
     )
 
 
-def _information(rules: Rules) -> float:
-    """What a unit adds to the size of a stratified comparison, at the last split that was planned."""
-    plans = [plan for plan in rules.phases or [rules.arms or {}] if rules.control in plan and len(plan) > 1]
-    control, arm = plans[-1][rules.control], (1 - plans[-1][rules.control]) / (len(plans[-1]) - 1)
-    return 4 * control * arm / (control + arm) ** 2 if rules.has_strata else 1.0
-
-
-def sample_ratio_p(frame: Frame, n: Column, split: Mapping[str, float], rho2: Column) -> Column:
+def sample_ratio_p(frame: Frame, n: Column, terms: Terms, rho2: Column) -> Column:
     """The boundary applied to each arm's share of the units, with Bonferroni over the arms."""
-    (total,) = frame.step("split_totals", split_total=frame.sum_over_arms(n))
-    distance2 = boundary.share_distance2(frame, n, total, frame.by_arm(split))
+    planned = terms.of(lambda own: frame.by_arm(own.arms) if own.arms and not own.phases else None)
+    total, planned = frame.step("split_totals", split_total=frame.sum_over_arms(n), planned_share=planned)
+    distance2 = boundary.share_distance2(frame, n, total, planned)
     (worst,) = frame.step("split_distances", split_distance=frame.max_over_arms(distance2))
-    return at_most(frame, len(split) * boundary.crossing_level(frame, total, worst, rho2), 1.0)
+    arms = terms.of(lambda own: len(own.arms or ()))
+    return at_most(frame, arms * boundary.crossing_level(frame, total, worst, rho2), 1.0)
 
 
 def _estimates(
-    frame: Frame, so_far: Mapping[str, Column], metrics: Sequence[ResolvedMetric], min_units: int
+    frame: Frame, so_far: Mapping[str, Column], metrics: Sequence[ResolvedMetric], min_units: Column
 ) -> Estimate:
     y = result = Estimate(so_far["n"], so_far["mean"], so_far["variance"])
     x = Companion(*map(so_far.get, ("x_n", "x_mean", "x_variance", "covariance", "paired_mean")))
@@ -243,7 +245,7 @@ def _notes(
     arm: Estimate,
     bounds: Bounds,
     metrics: Sequence[ResolvedMetric],
-    rules: Rules,
+    terms: Terms,
 ) -> list[tuple[Column, str]]:
     unknown = frame.is_null(control.variance + arm.variance)
     withheld = [
@@ -252,7 +254,7 @@ def _notes(
         if estimator.without_variance
     ]
     notes = [
-        ((control.n < rules.min_units) | (arm.n < rules.min_units), "too few units"),
+        ((control.n < terms.min_units) | (arm.n < terms.min_units), "too few units"),
         (frame.is_null(bounds.effect), "denominator is 0"),
         *withheld,
         (unknown, "variance is missing"),
@@ -260,7 +262,7 @@ def _notes(
         (control.mean == 0, _NEAR_ZERO),
         ((control.variance == 0) | (arm.variance == 0), "no variance in one arm"),
     ]
-    if rules.method == "ipw":
+    if terms.method == "ipw":
         notes += [
             ((control.mean < 0) | (arm.mean < 0), "ipw lift bounds need positive means"),
             (frame.is_known(bounds.lift_upper) & frame.is_null(bounds.lift_lower), "arm mean too close to 0"),

@@ -9,7 +9,7 @@ import ibis.expr.operations as ops
 import ibis.expr.types as ir
 
 from seqsql.finalizer.sql_grid import value_names
-from seqsql.nodes import IbisOps, as_float, step
+from seqsql.nodes import IbisOps, as_float, by_label, step
 from seqsql.stats.ops import Column
 
 
@@ -22,7 +22,8 @@ class _Step(NamedTuple):
 class SqlFrame(IbisOps):
     """Formulas are written over placeholders. `table` builds the steps, each with only what is needed."""
 
-    def __init__(self, grid: ir.Table, metrics: Sequence[str]) -> None:
+    def __init__(self, grid: ir.Table, metrics: Sequence[str], *, has_segments: bool) -> None:
+        self.has_segments = has_segments
         self._grid, self._metrics = grid, list(metrics)
         self._steps: list[_Step] = []
         self.columns = {name: _placeholder(name, grid[name]) for name in grid.columns}
@@ -117,6 +118,13 @@ class SqlFrame(IbisOps):
     def by_arm(self, values: Mapping[str, float]) -> Column:
         return as_float(self.columns["arm"].cases(*values.items()))
 
+    def by_experiment(self, values: Mapping[str, Column]) -> Column:
+        found = by_label(self.columns, "experiment", values)
+        return self.number(found) if isinstance(found, ir.Value) else found
+
+    def number(self, x: Column) -> Column:
+        return as_float(x)
+
     def running_sum(self, x: Column) -> Column:
         return self._over(x.sum(), self._line, self.columns["bucket_number"].asc())
 
@@ -140,6 +148,9 @@ class SqlFrame(IbisOps):
 
     def max_over_arms(self, x: Column) -> Column:
         return self._over(x.max(), self._look)
+
+    def sum_over_values(self, x: Column) -> Column:
+        return self._over(x.sum(), [*self._family, "segment", "arm_number"])
 
     def false_discovery_rate(self, p: Column) -> Column:
         (p,) = self.step("segment_tests", segment_p=self.where(self.columns["segment"] > 0, p))

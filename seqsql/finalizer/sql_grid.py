@@ -5,19 +5,28 @@ then scan the users' tables three times. So buckets and arms are numbered, the f
 emits all the series' empty rows, and the numbers are turned back into names from the rows that have them.
 """
 
+import itertools
+from collections.abc import Callable
+from typing import Any
+
 import ibis
+import ibis.expr.operations as ops
 import ibis.expr.types as ir
 
 from seqsql.engines.dialect import Templated
 from seqsql.moments import COUNTS, CUT, MEANS, SPREADS, growth
-from seqsql.nodes import as_float, dense_rank, step, when
-from seqsql.spec.resolved import ResolvedExperiment
+from seqsql.nodes import as_float, by_label, dense_rank, step, when
+from seqsql.spec.resolved import ResolvedExperiment, Rules
 
 _VALUES = {CUT, *COUNTS, *MEANS, *SPREADS, *map(growth, (*MEANS, *SPREADS))}
 
 
 def value_names(table: ir.Table) -> list[str]:
     return [name for name in table.columns if name in _VALUES]
+
+
+def _planned(rules: Rules) -> list[str]:
+    return list(dict.fromkeys([rules.control, *(rules.arms or ())]))
 
 
 def grid(moments: ir.Table, experiment: ResolvedExperiment, dialect: Templated) -> ir.Table:
@@ -29,29 +38,32 @@ def grid(moments: ir.Table, experiment: ResolvedExperiment, dialect: Templated) 
     labels += ["stratum"] if experiment.rules.has_strata else []
     # The rows beyond the metrics count exposed units. They make an arm known even if it has no moments.
     metrics = len(experiment.metrics)
-    planned = list(dict.fromkeys([experiment.rules.control, *(experiment.rules.arms or ())]))
 
-    if experiment.rules.arms:
-        arm_number = moments.arm.cases(*((arm, i) for i, arm in enumerate(planned)))
-    else:
-        # In the order of the controls, and then of the labels. Without a control, number 0 stays free.
-        controls = experiment.rules.controls
-        place = (
-            [moments.arm.cases(*((arm, i) for i, arm in enumerate(controls)), else_=len(controls))]
-            if controls
-            else []
+    def each(rows: ir.Table, value: Callable[[Rules], Any]) -> ir.Value:
+        found = by_label(
+            rows, "experiment", {name: value(own.rules) for name, own in experiment.each.items()}
         )
-        arm_number = dense_rank(whole, *place, "arm")
-        if not experiment.rules.first_is_control:
-            arm_number += ibis.ifelse(place[0].min().over(group_by=whole) == len(controls), 1, 0)
+        return found if isinstance(found, ir.Value) else ibis.literal(found)
+
+    def place(rules: Rules) -> ir.Value:
+        first = _planned(rules) if rules.arms else rules.controls
+        return moments.arm.cases(*zip(first, itertools.count()), else_=len(first)) if first else 0
+
+    places = each(moments, place)
+    # In the order of the controls, and then of the labels. Without a control, number 0 stays free.
+    rank = dense_rank(whole, *([] if isinstance(places.op(), ops.Literal) else [places]), "arm")
+
+    def number(rules: Rules) -> ir.Value:
+        if rules.arms or rules.first_is_control:
+            return places if rules.arms else rank
+        return rank + ibis.ifelse(places.min().over(group_by=whole) == len(rules.controls), 1, 0)
+
+    arm_number = each(moments, number)
     bucket_number = dense_rank(metric, *labels[1:]) if "bucket" in labels else ibis.literal(0)
     rows = step("numbered", moments.mutate(arm_number=arm_number.cast("int64"), bucket_number=bucket_number))
 
-    comparisons = (
-        ibis.literal(len(planned) - 1)
-        if experiment.rules.arms
-        else rows.arm_number.max().over(group_by=whole)
-    )
+    seen = rows.arm_number.max().over(group_by=whole)
+    comparisons = each(rows, lambda rules: len(_planned(rules)) - 1 if rules.arms else seen)
     position = ibis.row_number().over(group_by=series, order_by=["bucket_number", "arm_number"])
     buckets = rows.bucket_number.max().over(group_by=metric) - rows.bucket_number + 1
     fillers = ibis.ifelse((position == 0) & (rows.topic < metrics), buckets * (comparisons + 1), 0)
@@ -60,24 +72,24 @@ def grid(moments: ir.Table, experiment: ResolvedExperiment, dialect: Templated) 
     rows = step("repeated", dialect.repeated(rows, "fillers", "filler"))
     own, arms = rows.filler == 0, rows.comparisons + 1
     ahead = ((rows.filler - 1) / arms).floor()
-    places = {
+    cell = {
         "bucket_number": ibis.ifelse(own, rows.bucket_number, rows.bucket_number + ahead),
         "arm_number": ibis.ifelse(own, rows.arm_number, rows.filler - 1 - ahead * arms),
     }
     values = {name: when(own, rows[name]).max() for name in labels}
     values |= {name: when(own, rows[name]).max().fill_null(0) for name in value_names(rows)}
-    rows = step("filled", rows.group_by(*series, "comparisons", **places).aggregate(**values))
+    rows = step("filled", rows.group_by(*series, "comparisons", **cell).aggregate(**values))
 
     names = {"comparisons": as_float(rows.comparisons)}
-    if experiment.rules.arms:
-        names["arm"] = rows.arm_number.cases(*enumerate(planned))
-    else:
-        names["arm"] = rows.arm.max().over(group_by=[*whole, "arm_number"])
-    names["control"] = ibis.literal(experiment.rules.control)
-    if experiment.rules.first_is_control or experiment.rules.controls[1:]:
-        names["control"] = (
-            when(rows.arm_number == 0, rows.arm).max().over(group_by=whole).fill_null(names["control"])
-        )
+    label = rows.arm.max().over(group_by=[*whole, "arm_number"])
+    names["arm"] = each(
+        rows, lambda own: rows.arm_number.cases(*enumerate(_planned(own))) if own.arms else label
+    )
+    first = when(rows.arm_number == 0, rows.arm).max().over(group_by=whole)
+    names["control"] = each(
+        rows,
+        lambda own: first.fill_null(own.control) if own.first_is_control or own.controls[1:] else own.control,
+    )
     names |= {name: rows[name].max().over(group_by=[*metric, "bucket_number"]) for name in labels[1:]}
     rows = step("named", rows.mutate(**names))
     if "stratum" in labels:

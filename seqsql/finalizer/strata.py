@@ -4,11 +4,12 @@ A stratum weighs h = n0 n1 / (n0 + n1) in both arms. Every sum over strata is ke
 adding the change in the term of the one stratum that a row is about.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from seqsql.finalizer.accumulate import Columns, accumulated, averaged, counts_and_origins, deviations, named
 from seqsql.finalizer.frame import Frame
+from seqsql.finalizer.terms import Terms
 from seqsql.moments import COUNTS, MEANS, SPREADS
 from seqsql.spec.resolved import ResolvedMetric, Rules
 from seqsql.stats import boundary
@@ -26,7 +27,7 @@ class Stratified(NamedTuple):
     """The arm's units so far in the row's own stratum."""
 
 
-def stratified(frame: Frame, metrics: Sequence[ResolvedMetric], rules: Rules) -> Stratified:
+def stratified(frame: Frame, metrics: Sequence[ResolvedMetric], min_units: Column) -> Stratified:
     within = frame.view("stratum_", within_strata=True)
     own, origins = accumulated(within), counts_and_origins(frame.view("line_"))[1]
     control = named(frame, "stratum_pairs", "control_", {k: frame.of_control(v) for k, v in own.items()})
@@ -58,7 +59,7 @@ def stratified(frame: Frame, metrics: Sequence[ResolvedMetric], rules: Rules) ->
             counts = {name: its.pop(name) for name in COUNTS if name in its}
             by_use[use] = averaged(frame.view(f"{side}_{use}_"), counts, its, first)
         weighted.append(by_use)
-    lines = _lines(frame, weighted, metrics, rules.min_units) if "x_n" in own else [None, None]
+    lines = _lines(frame, weighted, metrics, min_units) if "x_n" in own else [None, None]
     sides = [
         _side(frame.view(f"{side}_"), by_use, line, sums[f"{side}_units"])
         for side, by_use, line in zip(_SIDES, weighted, lines, strict=True)
@@ -122,22 +123,20 @@ def _side(frame: Frame, by_use: dict[str, Columns], line: Line | None, units: Co
     return side
 
 
-def phased_sample_ratio_p(
-    frame: Frame, n: Column, phases: Sequence[Mapping[str, float]], rho2: Column
-) -> Column:
+def phased_sample_ratio_p(frame: Frame, n: Column, terms: Terms, rho2: Column) -> Column:
     """The smallest p-value that any phase has had against its own plan, times the number of phases."""
-    planned: Column = None
-    arms: Column = None
-    for i, split in enumerate(phases):
-        if len(split) > 1:
-            planned = frame.where(frame.stratum == i, frame.by_arm(split), planned)
-            arms = frame.where(frame.stratum == i, float(len(split)), arms)
+
+    def by_phase(value: Callable[[Mapping[str, float]], Column], rules: Rules) -> Column:
+        found: Column = None
+        for i, split in enumerate(rules.phases):
+            found = frame.where(frame.stratum == i, value(split), found) if len(split) > 1 else found
+        return found
+
+    planned = terms.of(lambda own: by_phase(frame.by_arm, own))
+    checks = terms.of(lambda own: by_phase(lambda split: float(len(own.phases) * len(split)), own))
     total, planned = frame.step("split_totals", split_total=frame.sum_over_arms(n), planned_share=planned)
     distance2 = boundary.share_distance2(frame, n, total, planned)
     (worst,) = frame.step("split_distances", split_distance=frame.max_over_arms(distance2))
-    (p,) = frame.step(
-        "phase_checks", phase_p=len(phases) * arms * boundary.crossing_level(frame, total, worst, rho2)
-    )
-    return frame.step(
-        "split_checks", split_p=frame.running_min(frame.where(p >= 0, at_most(frame, p, 1.0), 1.0))
-    )[0]
+    (p,) = frame.step("checks", p=checks * boundary.crossing_level(frame, total, worst, rho2))
+    least = frame.running_min(frame.where(p >= 0, at_most(frame, p, 1.0), 1.0))
+    return frame.step("split_checks", split_p=least)[0]

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,16 +14,18 @@ from scipy import special
 
 from seqsql import baselines, pipeline
 from seqsql.checks.counts import counted_from
+from seqsql.engines.base import Engine
 from seqsql.errors import InputError
 from seqsql.finalizer import quantiles
 from seqsql.finalizer.accumulate import accumulated
 from seqsql.finalizer.array_frame import ArrayFrame
 from seqsql.finalizer.inference import inferred
-from seqsql.lookups import looked_up
+from seqsql.lookups import each_experiment, timeline_of, with_caps
 from seqsql.planning.shuffle import MOST_RUNS, as_runs, shuffled_query
+from seqsql.query.times import Timeline
 from seqsql.sources.connection import connect_for
 from seqsql.spec.base import Request
-from seqsql.spec.experiment import as_of_instant
+from seqsql.spec.experiment import Experiment, as_of_instant
 from seqsql.spec.load import Spec, load
 from seqsql.spec.resolved import ResolvedExperiment
 from seqsql.text import counted, listed, quoted
@@ -80,12 +82,32 @@ def aa(
         **settings: Top-level keys that replace the spec's, such as `method` or `arms`.
     """
     request = _Runs(runs=runs, seed=seed)
-    written = load(spec, settings).model_copy(update={"segments": ()})
-    horizon = as_of_instant(written, as_of)
-    with connect_for(written, connection) as engine:
-        written, timeline = looked_up(written, engine, horizon)
-        query = functools.partial(shuffled_query, runs=request.runs, seed=request.seed)
-        fetched = pipeline.fetched(engine, written, timeline, query)
+    whole, found, warnings = load(spec, settings), list[FalseAlarms](), list[str]()
+    with connect_for(whole, connection) as engine:
+        for written, timeline in each_experiment(
+            whole, timeline_of(whole, engine, as_of_instant(whole, as_of))
+        ):
+            try:
+                found.append(_of_one(engine, written, timeline, request))
+            except InputError as error:
+                if len(whole.experiments) < 2:
+                    raise
+                warnings.append(f"No runs for {quoted(written.name)}: {error}")
+                continue
+            warnings += [
+                f"{quoted(written.name)}: " * bool(whole.experiments) + w for w in found[-1].warnings
+            ]
+    return FalseAlarms(
+        pa.concat_tables([_SCHEMA.empty_table(), *(each.to_arrow() for each in found)]), warnings
+    )
+
+
+def _of_one(engine: Engine, written: Experiment, timeline: Timeline, request: _Runs) -> FalseAlarms:
+    written = written.model_copy(update={"segments": ()})
+    timeline = replace(timeline, experiment=replace(timeline.experiment, segments=()))
+    written, timeline = with_caps(written, timeline, engine)
+    query = functools.partial(shuffled_query, runs=request.runs, seed=request.seed)
+    fetched = pipeline.fetched(engine, written, timeline, query)
 
     experiment, simulated = timeline.experiment, as_runs(timeline.experiment, request.runs)
     names, left_out = _first_run(fetched.tallies, simulated, is_filtered=bool(written.units.where))

@@ -40,7 +40,7 @@ def shuffled_query(tables: Tables, timeline: Timeline, runs: int, seed: int) -> 
 
     takes_part = is_counted(rows.status) & rows.arm.notnull()
     if experiment.rules.arms:
-        phase = timeline.stratum(assigned_at(rows)) if experiment.rules.phases else None
+        phase = timeline.stratum(rows, assigned_at(rows)) if experiment.rules.phases else None
         takes_part &= is_planned(rows.arm, phase, experiment.rules)
     if experiment.units.experiment:
         takes_part &= rows.experiment.notnull()
@@ -56,7 +56,7 @@ def shuffled_query(tables: Tables, timeline: Timeline, runs: int, seed: int) -> 
     arm = _arm(drawn.draw, simulated.rules.arms)
     if experiment.rules.phases:
         by_phase = (_arm(drawn.draw, split) for split in experiment.rules.phases)
-        arm = timeline.stratum(assigned_at(drawn)).cases(*enumerate(by_phase))
+        arm = timeline.stratum(drawn, assigned_at(drawn)).cases(*enumerate(by_phase))
     arm = ibis.ifelse(drawn.takes_part, arm, drawn.arm)
     name = dialect.text(drawn.run)
     if experiment.units.experiment:

@@ -13,15 +13,16 @@ from seqsql.checks.cautions import DATA_CAUTIONS, codes
 from seqsql.checks.sample_ratio import exposures
 from seqsql.finalizer.selection import latest, overall
 from seqsql.moments import ALL
-from seqsql.outcome import Outcome
+from seqsql.outcome import Decision, Outcome
 from seqsql.present import wording
 from seqsql.spec.resolved import ResolvedMetric, Rules
 from seqsql.stats.boundary import beta, tuned_rho2
 from seqsql.stats.ops import NUMPY
-from seqsql.text import counted
+from seqsql.text import counted, joined
 
 Row = dict[str, Any]
 
+GROUPS = ("Goals", "Guardrails", "Other metrics")
 _MOST_NAMED = 3
 # Bad news comes first.
 _CLAIMS = {"caution": "in doubt"}
@@ -34,11 +35,34 @@ class Standing:
 
     metric: str
     definition: ResolvedMetric
+    group: str = ""
+    """One of GROUPS, if the experiment has goals or guardrails."""
+    is_rate: bool = False
     overall: Row | None = None
     """Rows that were aggregated elsewhere may hold segments only."""
     segments: dict[str, list[Row]] = field(default_factory=dict)
     first_verdict: str | None = None
     """The verdict at `first_decided`; unknown if the result no longer holds that bucket."""
+
+    @property
+    def title(self) -> str:
+        return self.definition.label or self.metric
+
+    def means(self, row: Row) -> tuple[str, str]:
+        return wording.means(row, is_rate=self.is_rate)
+
+    @property
+    def differences(self) -> list[str]:
+        """Which segment values really differ. Different verdicts suggest that, and are no proof of it."""
+        said, varying = [], []
+        for segment, rows in self.segments.items():
+            if line := difference(segment, rows):
+                said.append(line)
+            elif len({row["verdict"] for row in rows}) > 1:
+                varying.append(segment)
+        if varying:
+            said.append(f"The verdicts vary by {joined(varying)}, but the lift is not known to differ.")
+        return said
 
     @property
     def segment_rows(self) -> list[Row]:
@@ -79,16 +103,18 @@ class Comparison:
     experiment: str
     arm: str
     control: str
+    rules: Rules
+    decision: Decision | None
     standings: list[Standing] = field(default_factory=list)
     through: str = ""
 
     @property
     def headline(self) -> str:
-        judged = [standing.overall for standing in self.standings if standing.overall]
+        judged = {standing.title: standing.overall for standing in self.standings if standing.overall}
         claims = [
             f"{claim} on {_named(metrics, 'metric')}"
             for verdict, claim in _CLAIMS.items()
-            if (metrics := [row["metric"] for row in judged if row["verdict"] == verdict])
+            if (metrics := [title for title, row in judged.items() if row["verdict"] == verdict])
         ]
         return f"{self.arm} is {'; '.join(claims)}." if claims else f"{self.arm} has results by segment only."
 
@@ -130,14 +156,19 @@ def as_read(rows: pa.Table) -> pa.Table:
 def comparisons(outcome: Outcome) -> list[Comparison]:
     rows = as_read(outcome.rows)
     first_verdicts = _first_verdicts(rows)
+    decisions = {(each.experiment, each.arm): each for each in outcome.decisions}
     found: dict[tuple[str, str], Comparison] = {}
     standings: dict[tuple[str, str, str], Standing] = {}
     for row in latest(rows).to_pylist():
         experiment, arm, metric = key = row["experiment"], row["arm"], row["metric"]
         if key not in standings:
-            standings[key] = Standing(metric, outcome.metrics[metric])
+            own = outcome.of(experiment)
+            standings[key] = Standing(
+                metric, own.metrics[metric], _group(metric, own.rules), metric in own.rates
+            )
             standings[key].first_verdict = first_verdicts.get(key)
-            comparison = found.setdefault((experiment, arm), Comparison(experiment, arm, row["control"]))
+            fresh = Comparison(experiment, arm, row["control"], own.rules, decisions.get((experiment, arm)))
+            comparison = found.setdefault((experiment, arm), fresh)
             comparison.standings.append(standings[key])
         if row["segment"] == ALL:
             standings[key].overall = row
@@ -145,9 +176,20 @@ def comparisons(outcome: Outcome) -> list[Comparison]:
             standings[key].segments.setdefault(row["segment"], []).append(row)
     size = outcome.bucket
     for comparison in found.values():
+        comparison.standings.sort(key=_place)
         buckets = {standing.rows[0]["bucket"] for standing in comparison.standings} - {None}
         comparison.through = wording.through(max(buckets), size) if buckets else ""
     return list(found.values())
+
+
+def _group(metric: str, rules: Rules) -> str:
+    if not rules.goals and not rules.guardrails:
+        return ""
+    return GROUPS[0 if metric in rules.goals else 1 if metric in rules.guardrails else 2]
+
+
+def _place(standing: Standing) -> int:
+    return GROUPS.index(standing.group) if standing.group else 0
 
 
 def _first_verdicts(rows: pa.Table) -> dict[tuple[str, str, str], str]:
@@ -161,7 +203,7 @@ def _first_verdicts(rows: pa.Table) -> dict[tuple[str, str, str], str]:
 def _named(names: list[str], noun: str) -> str:
     if len(names) > _MOST_NAMED:
         return counted(len(names), noun)
-    return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
+    return joined(names)
 
 
 def exposed(outcome: Outcome) -> pa.Table:
@@ -180,8 +222,18 @@ def by_importance(rows: list[Row]) -> list[Row]:
     """
     held = Counter(row["verdict"] for row in rows if wording.holds(row))
     return sorted(
-        rows, key=lambda row: (held[row["verdict"]] if wording.holds(row) else math.inf, -units(row))
+        rows,
+        key=lambda row: (
+            held[row["verdict"]] if wording.holds(row) else math.inf,
+            not wording.differs(row),
+            -units(row),
+        ),
     )
+
+
+def difference(segment: str, rows: list[Row]) -> str:
+    values = [row["segment_value"] for row in rows if wording.differs(row)]
+    return f"By {segment}, the lift really differs in {_named(values, 'value')}." if values else ""
 
 
 def tally(rows: list[Row]) -> str:
@@ -213,17 +265,23 @@ def legend(outcome: Outcome, found: list[Comparison], rows: list[Row] | None = N
     verdicts = {row["verdict"] for row in rows}
     unclear = [row for row in rows if row["effect_lower"] is not None and not wording.lift_tells_verdict(row)]
     unbounded = [row for row in unclear if None in (row["lift_lower"], row["lift_upper"])]
-    present = {standing.metric for standing in standings}
-    absent = [name for name in outcome.metrics if name not in present]
+    absent = []
+    for experiment, own in (outcome.members or {"": outcome}).items():
+        present = {
+            one.metric for each in found if experiment in ("", each.experiment) for one in each.standings
+        }
+        absent += [
+            name + f" in {experiment}" * bool(experiment) for name in own.metrics if name not in present
+        ]
 
     found_codes = {code for row in rows for code in codes(row)}
     lines = [f"Caution, {code}: {words}" for code, words in DATA_CAUTIONS.items() if code in found_codes]
     lines += [wording.UNDECIDED] if "undecided" in verdicts else []
-    if any(row["note"] == "too few units" and row["segment"] == ALL for row in rows):
-        lines.append(
-            f"Bounds need min_units ({outcome.rules.min_units:,}) in both arms. Choose it before looking."
-        )
-    if any(_is_far_from_tuned(row, outcome.rules) for row in rows):
+    if few := [row for row in rows if row["note"] == "too few units" and row["segment"] == ALL]:
+        needed = outcome.of(few[0]["experiment"]).rules.min_units
+        lines.append(f"Bounds need min_units ({needed:,}) in both arms. Choose it before looking.")
+    lines += [wording.SHARED_ALPHA] * any(each.rules.goals[1:] for each in found)
+    if any(_is_far_from_tuned(row, outcome.of(row["experiment"]).rules) for row in rows):
         lines.append(wording.UNTUNED)
     if "non_inferior" in verdicts:
         lines.append(wording.WITHIN_MARGIN)

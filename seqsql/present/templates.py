@@ -37,7 +37,7 @@ def render(template: str, outcome: Outcome, comparisons: list[standings.Comparis
     return _ENVIRONMENT.from_string(read(template)).render(
         comparisons=comparisons,
         rules=outcome.rules,
-        confidence=wording.confidence(outcome.rules.alpha),
+        decisions=outcome.decisions,
         mismatches=mismatches,
         warnings=[warning for warning in outcome.warnings if warning not in mismatches],
         legend=standings.legend(outcome, comparisons),

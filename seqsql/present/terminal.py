@@ -1,7 +1,8 @@
 """The latest bucket as a table for a person."""
 
 import io
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from rich import box
@@ -9,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from seqsql.outcome import Outcome
+from seqsql.outcome import Decision, Outcome
 from seqsql.present import standings, summary, wording
 from seqsql.present.console import console
 from seqsql.text import Urgent, inert
@@ -34,6 +35,7 @@ def placed_warnings(outcome: Outcome) -> tuple[list[str], list[str]]:
 
 
 def show(outcome: Outcome, screen: Console) -> None:
+    _print_decisions(outcome.decisions, screen)
     if summary.is_needed(outcome):
         lines, chosen = summary.of(outcome)
         screen.print(*map(inert, lines), sep="\n", end="\n\n")
@@ -47,7 +49,10 @@ def show(outcome: Outcome, screen: Console) -> None:
     for comparison in comparisons:
         title = f"{comparison.experiment}: {comparison.arm} against {comparison.control}"
         screen.print(Text(inert(", ".join(filter(None, (title, comparison.through)))), "bold"), end="\n\n")
-        _print_table(list(_lines(comparison)), outcome.rules.alpha, screen)
+        _print_table(list(_lines(comparison)), comparison.rules.alpha, screen)
+        for standing in comparison.standings:
+            for line in standing.differences:
+                screen.print(inert(f"{standing.title}: {line}"))
         screen.print()
     rows = [row for comparison in comparisons for standing in comparison.standings for row in standing.rows]
     legend = standings.legend(outcome, comparisons, rows)
@@ -67,6 +72,25 @@ def as_text(outcome: Outcome) -> str:
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
+def _print_decisions(decisions: Sequence[Decision], screen: Console) -> None:
+    if not decisions:
+        return
+    shown = sorted(decisions, key=lambda each: list(wording.DECISIONS).index(each.decision))
+    table = Table.grid(padding=(0, 2))
+    table.add_column(overflow="fold", style="bold")
+    table.add_column(overflow="fold")
+    for each in shown[: summary.MOST_EXPERIMENTS]:
+        table.add_row(
+            inert(each.experiment), Text(inert(each.reason), _STYLES[wording.DECISIONS[each.decision][1]])
+        )
+    screen.print(table)
+    if rest := Counter(each.decision for each in shown[summary.MOST_EXPERIMENTS :]):
+        screen.print(
+            f"And {', '.join(f'{n:,} {name}' for name, n in rest.items())}; --write stores them all."
+        )
+    screen.print()
+
+
 def _print_table(lines: list[list[Text]], alpha: float, screen: Console) -> None:
     """Labels fold. Numbers are never cut: where they do not fit, the table is wider than the screen."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
@@ -84,23 +108,25 @@ def _print_table(lines: list[list[Text]], alpha: float, screen: Console) -> None
 
 
 def _lines(comparison: standings.Comparison) -> Iterator[list[Text]]:
+    group = ""
     for standing in comparison.standings:
+        if group != (group := standing.group):
+            yield [Text(group, "dim")]
         goal = wording.goal(standing.definition)
-        name = Text.assemble((inert(standing.metric), "bold"), f" ({goal})" if goal else "")
-        yield [name, *_cells(standing.overall)] if standing.overall else [name]
+        name = Text.assemble((inert(standing.title), "bold"), f" ({goal})" if goal else "")
+        yield [name, *_cells(standing, standing.overall)] if standing.overall else [name]
         for segment, rows in standing.segments.items():
             shown = {id(row) for row in standings.by_importance(rows)[:_MOST_VALUES]}
             for row in (row for row in rows if id(row) in shown):
-                yield [Text(inert(f"  {segment}: {row['segment_value']}")), *_cells(row)]
+                yield [Text(inert(f"  {segment}: {row['segment_value']}")), *_cells(standing, row)]
             if hidden := len(rows) - len(shown):
                 yield [Text(inert(f"  {segment}: {hidden:,} more in --format csv"), "dim")]
 
 
-def _cells(row: standings.Row) -> list[Text]:
+def _cells(standing: standings.Standing, row: standings.Row) -> list[Text]:
     texts = [
         f"{standings.units(row):,}",
-        wording.number(row["mean_control"], beside=row["mean_arm"]),
-        wording.number(row["mean_arm"], beside=row["mean_control"]),
+        *standing.means(row),
         wording.percent(row["lift"]),
         wording.bounds(row),
     ]

@@ -14,6 +14,14 @@ DIFFERENCES: tuple[Difference, ...] = ("lift", "effect")
 
 VERDICTS = {"better": "Better", "worse": "Worse", "non_inferior": "Within margin", "undecided": "Undecided"}
 VERDICTS["caution"] = "Check data"
+DECISIONS = {
+    "check_data": ("Check data", "caution"),
+    "stop": ("Stop", "worse"),
+    "ship": ("Ship", "better"),
+    "no_gain": ("No gain", "non_inferior"),
+    "continue": ("Continue", "undecided"),
+}
+"""In words, and the verdict whose colour and sign each takes. The most urgent comes first."""
 INTERVALS = {
     "lower upper": "{lower} to {upper}",
     "lower": "{lower} or more",
@@ -31,6 +39,7 @@ UNTUNED = (
     "At this size, tune_for or horizon would give much tighter bounds. They must be chosen before a test "
     "starts; seqsql plan proposes them."
 )
+SHARED_ALPHA = "Several goals share alpha, so their bounds are wider: they hold for all goals at once."
 NO_RESULTS = "No results yet: no unit has a value for any metric."
 
 
@@ -48,6 +57,19 @@ def number(value: float | None, *, beside: float | None = None, signed: bool = F
     if beside is not None and beside != value:
         decimals = max(decimals, min(-math.floor(math.log10(abs(value - beside))), 12 - magnitude))
     return f"{value:{sign},.{max(decimals, 0)}f}"
+
+
+def means(row: Mapping[str, Any], *, is_rate: bool) -> tuple[str, str]:
+    """Of control and the arm."""
+
+    def one(own: float | None, other: float | None) -> str:
+        if not is_rate or own is None:
+            return number(own, beside=other)
+        sizes = [size for size in (abs(own) / 10, other is not None and abs(own - other)) if size]
+        decimals = -math.floor(math.log10(min(sizes, default=1) * 100 * (1 + 1e-9)))
+        return f"{own:.{min(max(decimals, 1), 8)}%}"
+
+    return one(row["mean_control"], row["mean_arm"]), one(row["mean_arm"], row["mean_control"])
 
 
 def percent(fraction: float | None) -> str:
@@ -78,6 +100,11 @@ def survives(row: Mapping[str, Any]) -> bool:
     return row["q_value"] is not None and row["q_value"] <= row["alpha"]
 
 
+def differs(row: Mapping[str, Any]) -> bool:
+    q = row["differs_q_value"]
+    return q is not None and q <= row["alpha"] and row["verdict"] != "caution"
+
+
 def confidence(alpha: float) -> str:
     return f"{100 * (1 - alpha):.10g}%"
 
@@ -89,6 +116,8 @@ def goal(definition: ResolvedMetric) -> str:
     for value in definition.values[: 2 - definition.estimator.x_is_from_before]:
         if value.percentile and value.cap and value.cap.high is not None:
             parts.append(f"capped at {value.cap.high:,.6g}, p{value.percentile:g}")
+    if definition.mde:
+        parts.append(f"mde {definition.mde}")
     if definition.margin:
         parts.append(f"margin {definition.margin}")
     return ", ".join(parts)

@@ -1,6 +1,7 @@
 """From each unit's events to its values."""
 
 import datetime as dt
+import functools
 import itertools
 
 import ibis
@@ -13,7 +14,6 @@ from seqsql.query.events import stacked
 from seqsql.query.periods import Periods
 from seqsql.query.status import Status, is_counted
 from seqsql.query.times import Timeline
-from seqsql.sources.conversions import finished
 from seqsql.sources.tables import Tables
 
 _LATER = -1
@@ -50,7 +50,7 @@ def attributed(units: ir.Table, tables: Tables, timeline: Timeline, *, tallies: 
         assert value.aggregate
         days = (value.closes - value.opens) / dt.timedelta(days=1)
         for name in [f"value_{k}", f"previous_{k}"] if value.grows else [f"value_{k}"]:
-            columns[name] = finished(value.aggregate.value(totals[name], days), value)
+            columns[name] = timeline.finished(totals, value.aggregate.value(totals[name], days), value)
     return step("unit_values", totals.mutate(**columns))
 
 
@@ -142,13 +142,20 @@ def _totals(rows: ir.Table, periods: Periods) -> dict[str, ir.Scalar]:
 def _settling(rows: ir.Table, periods: Periods, once: list[ir.Column]) -> dict[str, ir.Scalar]:
     """For incremental runs: events that should no longer change, but are still read for a window's sake."""
     events, timeline, counted = periods.events, periods.timeline, {}
+
+    def is_near(own: Timeline, name: str, which: str) -> ir.Column | None:
+        edge, k = getattr(own, which), periods.longest(name, own.experiment)
+        if not edge or k is None:
+            return None
+        is_early = timeline.before(rows[events.times[name]], edge - periods.values[k].closes)
+        return periods.inside(rows, k) & timeline.before(rows[events.known[name]], edge) & ~is_early
+
     for i, name in enumerate(timeline.experiment.event_tables if timeline.next_since else (), 1):
-        for what, edge in (("settled", timeline.since), ("settling", timeline.next_since)):
-            if edge and (k := periods.longest(name)) is not None:
-                is_near = timeline.before(rows[events.known[name]], edge)
-                is_near &= ~timeline.before(rows[events.times[name]], edge - periods.values[k].closes)
-                counted[f"tally_{i}_{what}"] = (rows.event_table == i) & periods.inside(rows, k) & is_near
-    return {name: when(ibis.and_(condition, *once), 1).count() for name, condition in counted.items()}
+        for what, which in (("settled", "since"), ("settling", "next_since")):
+            near = timeline.each(rows, functools.partial(is_near, name=name, which=which))
+            if near is not None:
+                counted[f"tally_{i}_{what}"] = when(ibis.and_(rows.event_table == i, near, *once), 1).count()
+    return counted
 
 
 def _running(totals: ir.Table, periods: Periods) -> ir.Table:

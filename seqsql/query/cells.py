@@ -42,7 +42,7 @@ def cells(units: ir.Table, timeline: Timeline) -> Cells:
     names = ("status", "batch", "hour", "part", "value_bin", *label_columns(units))
     keys = {name: units[name] for name in names if name in units.columns}
     if experiment.rules.has_strata:
-        keys["stratum"] = timeline.stratum(assigned_at(units))
+        keys["stratum"] = timeline.stratum(units, assigned_at(units))
     buckets: dict[Entry, str] = {}
     if experiment.units.time:
         for entry in dict.fromkeys([Entry(), *(metric.entry for metric in experiment.metrics)]):
@@ -71,10 +71,11 @@ def cells(units: ir.Table, timeline: Timeline) -> Cells:
     reasons = [(columns["arm"].isnull(), Status.NO_ARM)]
     if experiment.units.experiment:
         reasons.append((columns["experiment"].isnull(), Status.NO_EXPERIMENT))
-    if experiment.rules.arms:
-        reasons.append(
-            (~is_planned(columns["arm"], columns.get("stratum"), experiment.rules), Status.UNLISTED_ARM)
-        )
+    planned = timeline.each(
+        grouped, lambda own: is_planned(columns["arm"], columns.get("stratum"), own.experiment.rules)
+    )
+    if planned is not True:
+        reasons.append((~planned, Status.UNLISTED_ARM))
     columns["status"] = ibis.ifelse(
         is_counted(grouped.status), status_of(reasons, grouped.status), grouped.status
     )

@@ -6,7 +6,6 @@ import ibis.expr.types as ir
 from seqsql.nodes import step, when
 from seqsql.query.status import Status, status_of
 from seqsql.query.times import Timeline
-from seqsql.sources.conversions import finished
 
 
 def first_exposures(rows: ir.Table, timeline: Timeline) -> ir.Table:
@@ -38,7 +37,7 @@ def first_exposures(rows: ir.Table, timeline: Timeline) -> ir.Table:
     status = status_of([(grouped.arm != grouped.arm_last, Status.TIED_ARMS), *flags], Status.COUNTED.value)
     columns = {"status": ibis.ifelse(is_unit, status, grouped.status)}
     columns["size"] = ibis.ifelse(is_unit, 1, grouped["size"])
-    columns |= {name: finished(grouped[name], value) for name, value in sums.items()}
+    columns |= {name: timeline.finished(grouped, grouped[name], value) for name, value in sums.items()}
     if "noted" in totals:
         noted = grouped.all_noted if timed and not sums else grouped.noted
         further = noted if sums else noted - ibis.ifelse(grouped.noted > 0, 1, 0)
@@ -48,7 +47,9 @@ def first_exposures(rows: ir.Table, timeline: Timeline) -> ir.Table:
         columns["size"] = ibis.ifelse(columns["entering"], columns["size"], 0)
         for name, value in sums.items():
             previous = name.replace("value", "previous")
-            columns[previous] = finished(grouped[previous].fill_null(grouped[name]), value)
+            columns[previous] = timeline.finished(
+                grouped, ibis.ifelse(columns["entering"], grouped[name], grouped[previous]), value
+            )
     return step("units", grouped.select(*(name for name in rows.columns if name not in columns), **columns))
 
 

@@ -10,7 +10,7 @@ from seqsql.nodes import when
 from seqsql.query.completeness import is_loaded
 from seqsql.query.events import StackedEvents
 from seqsql.query.times import Timeline, is_instant
-from seqsql.spec.resolved import UnitValue
+from seqsql.spec.resolved import ResolvedExperiment, UnitValue
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,14 @@ class Periods:
         time, known = rows[self.events.times[events]], rows[self.events.known[events]]
         return (time >= rows[f"opens_{k}"]) & (time < rows[f"closes_{k}"]) & (known >= rows[f"closes_{k}"])
 
-    def longest(self, events: str) -> int | None:
-        """The value whose window on the table closes last."""
-        windows = [k for k, value in self.values.items() if value.events == events and value.window]
+    def longest(self, events: str, experiment: ResolvedExperiment | None = None) -> int | None:
+        """The value whose window on the table closes last; by default, of any experiment."""
+        its = [value.with_open_cap for value in (experiment or self.timeline.experiment).values]
+        windows = [
+            k
+            for k, value in self.values.items()
+            if value.events == events and value.window and value.with_open_cap in its
+        ]
         return max(windows, key=lambda k: (self.values[k].closes, -self.values[k].opens), default=None)
 
     def elapsed(self, rows: ir.Table, k: int) -> ir.Column:

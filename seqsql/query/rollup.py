@@ -7,7 +7,7 @@ import ibis
 import ibis.expr.types as ir
 
 from seqsql.moments import ACTIVITY, ALL, CLUSTERS, COUNTS, MEANS, SPREADS, value_columns
-from seqsql.nodes import as_float, numbers, step, when
+from seqsql.nodes import as_float, by_label, numbers, step, when
 from seqsql.query.cells import Cells
 from seqsql.query.status import is_counted
 from seqsql.spec.resolved import Entry, ResolvedExperiment
@@ -140,6 +140,9 @@ def _unpivoted(
     crossed = step("crossed", pairs.select(counted=is_counted(table.status), **columns))
 
     wanted = crossed.counted
+    chosen = {name: _is_chosen(crossed, topics, experiment, own) for name, own in experiment.members.items()}
+    if any(own is not True for own in chosen.values()):
+        wanted &= by_label(crossed, "experiment", chosen)
     if len(cells.buckets) > 1:
         wanted &= crossed.bucket.notnull()
     if tallies:
@@ -148,6 +151,21 @@ def _unpivoted(
         wanted |= crossed.topic.isin(hourly)
     moved = (crossed.n > 0) | (crossed.changed > 0) if "changed" in columns else crossed.n > 0
     return crossed.filter(wanted, moved).select(*columns), topics
+
+
+def _is_chosen(
+    rows: ir.Table, topics: list[Topic], whole: ResolvedExperiment, own: ResolvedExperiment
+) -> ir.Column | bool:
+    """Whether a row is of one experiment's own metrics and segments."""
+    unused = {metric.name for metric in whole.metrics} - {metric.name for metric in own.metrics}
+    others = {
+        "topic": [
+            i for i, (subject, tally) in enumerate(topics) if subject in unused and tally in (None, BINS)
+        ],
+        "segment": [i for i, name in enumerate(whole.segments, 1) if name not in own.segments],
+    }
+    conditions = [rows[key].notin(numbers) for key, numbers in others.items() if numbers]
+    return ibis.and_(*conditions) if conditions else True
 
 
 def _tallies(cells: Cells, experiment: ResolvedExperiment) -> dict[Topic, ir.Column]:

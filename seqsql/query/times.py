@@ -4,15 +4,17 @@ import datetime as dt
 import functools
 import operator
 import zoneinfo
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import ibis
 import ibis.expr.datatypes as types
 import ibis.expr.types as ir
 
 from seqsql.engines.dialect import Dialect
-from seqsql.nodes import call
+from seqsql.nodes import by_label, call
+from seqsql.sources.conversions import finished
 from seqsql.sources.partitions import Period
 from seqsql.spec.resolved import FoundCap, ResolvedExperiment, UnitValue
 from seqsql.spec.values import LAST_EVENT
@@ -31,6 +33,11 @@ def retyped(time: ir.Column, dtype: types.DataType) -> ir.Column:
     return time if time.type() == dtype else call("{0}", dtype, time)
 
 
+def _spanning(periods: list[Period]) -> Period:
+    starts, ends = zip(*periods, strict=True)
+    return Period(min(starts) if all(starts) else None, max(ends) if all(ends) else None)
+
+
 @dataclass(frozen=True)
 class Timeline:
     experiment: ResolvedExperiment
@@ -47,6 +54,25 @@ class Timeline:
     """For `complete_until: last_event`, once it has been looked up. Until then the query finds it."""
     caps: Mapping[str, FoundCap] = field(default_factory=dict)
     """By metric, the percentiles that were looked up."""
+    members: Mapping[str, "Timeline"] = field(default_factory=dict)
+    """For `experiments`: each one's own."""
+
+    def each(self, rows: ir.Table, value: Callable[["Timeline"], Any]) -> Any:
+        """What holds for the experiment of each row."""
+        return by_label(
+            rows, "experiment", {name: value(own) for name, own in (self.members or {"": self}).items()}
+        )
+
+    def covering(self, experiment: ResolvedExperiment, members: Mapping[str, "Timeline"]) -> "Timeline":
+        """For one query of all `members`."""
+        sinces = [own.since for own in members.values()]
+        return replace(
+            self,
+            experiment=experiment,
+            members=members,
+            since=min(filter(None, sinces)) if all(sinces) else None,
+            next_since=next((own.next_since for own in members.values() if own.next_since), None),
+        )
 
     @property
     def values(self) -> list[UnitValue]:
@@ -63,6 +89,10 @@ class Timeline:
     def periods(self) -> dict[str | None, Period]:
         """The times that any metric can need of each event table and, under None, of the units."""
         experiment = self.experiment
+        if self.members:
+            own = [member.periods for member in self.members.values()]
+            names = [None, *experiment.event_tables]
+            return {name: _spanning([each[name] for each in own if name in each]) for name in names}
         # Only a unit's first row counts, so with ids an incremental run must still see all rows.
         start = max(
             filter(None, (experiment.start, None if experiment.units.id else self.since)), default=None
@@ -114,14 +144,29 @@ class Timeline:
         """For differences between times of one kind."""
         return self.dialect.seconds(self.dialect.local(time, "UTC") if is_instant(time) else time)
 
-    def stratum(self, time: ir.Column) -> ir.Column:
-        """A number for the phase, or else the bucket, of an exposure."""
-        if not (starts := self.experiment.phase_starts):
+    def stratum(self, rows: ir.Table, time: ir.Column) -> ir.Column:
+        """A number for the phase, or else the bucket, of an exposure; 0 in an experiment without strata."""
+
+        def number(own: Timeline) -> ir.Column | int:
+            if starts := own.experiment.phase_starts:
+                earlier = [
+                    (self.before(time, start), i) for i, start in enumerate([*starts[1:], _END_OF_TIME])
+                ]
+                return ibis.cases(*earlier).cast("int64")
             bucket = self.bucket(time)
             start = self.dialect.timestamp(bucket) if bucket.type().is_date() else bucket
-            return self.dialect.seconds(start).cast("int64")
-        earlier = [(self.before(time, start), i) for i, start in enumerate([*starts[1:], _END_OF_TIME])]
-        return ibis.cases(*earlier).cast("int64")
+            return self.dialect.seconds(start).cast("int64") if own.experiment.rules.stratify else 0
+
+        return self.each(rows, number)
+
+    def finished(self, rows: ir.Table, x: ir.Column, value: UnitValue) -> ir.Column:
+        """With the value's threshold or cap. Each experiment has its own number for a percentile."""
+
+        def capped(own: Timeline) -> ir.Column:
+            alike = (its for its in own.experiment.values if its.with_open_cap == value.with_open_cap)
+            return finished(x, next(alike, value))
+
+        return self.each(rows, capped) if value.percentile and self.members else finished(x, value)
 
     def local(self, time: ir.Column) -> ir.Column:
         return self.dialect.local(time, self.experiment.timezone) if is_instant(time) else time
@@ -137,7 +182,10 @@ class Timeline:
 
     def before_the_end(self, rows: ir.Table, time: ir.Column) -> list[ir.Column]:
         """The condition, if there is an end."""
-        return [self.before(time, self.experiment.end)] if self.experiment.end else []
+        is_before = self.each(
+            rows, lambda own: self.before(time, own.experiment.end) if own.experiment.end else True
+        )
+        return [] if is_before is True else [is_before]
 
     def is_past(self, time: ir.Column) -> ir.Column:
         if self.horizon:
@@ -151,16 +199,16 @@ class Timeline:
         return self.local(self.dialect.now())
 
     def restrict(self, table: ir.Table, events: str | None) -> ir.Table:
-        """The rows in the table's period, and those without a time, which are counted later.
+        """The rows in the table's period, and those without a time, which are counted later."""
+        inside = self.is_in_period(table, events)
+        return table if inside is True else table.filter(inside)
 
-        The time column is compared bare with constants of its own type, so that partitions are pruned.
-        """
+    def is_in_period(self, table: ir.Table, events: str | None) -> ir.Column | bool:
+        """The time column is compared bare with constants of its own type, so that partitions are pruned."""
         time, (start, end), zone = table.time, self.periods[events], self.zone_of(events)
         conditions = [time >= self._literal(start, time, zone)] if start else []
         conditions += [time < self._literal(end, time, zone)] if end else []
-        if not conditions:
-            return table
-        return table.filter(functools.reduce(operator.and_, conditions) | time.isnull())
+        return functools.reduce(operator.and_, conditions) | time.isnull() if conditions else True
 
     def _literal(self, instant: dt.datetime, like: ir.Column, zone: str | None = None) -> ir.Value:
         if is_instant(like):

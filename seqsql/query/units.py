@@ -7,7 +7,7 @@ from seqsql.nodes import step
 from seqsql.query.first_exposures import first_exposures
 from seqsql.query.status import Status, status_of
 from seqsql.query.times import Timeline
-from seqsql.sources.conversions import arm_label, finished, identifier, label, number
+from seqsql.sources.conversions import arm_label, identifier, label, number
 from seqsql.sources.tables import Tables
 from seqsql.spec.resolved import Rules
 
@@ -21,7 +21,7 @@ def units(tables: Tables, timeline: Timeline) -> ir.Table:
     """
     experiment, dialect = timeline.experiment, timeline.dialect
     source, timed = tables.units, experiment.units.time is not None
-    source = timeline.restrict(source, None) if timed else source
+    source = _in_scope(source, timeline)
 
     columns = {name: source[name] for name in label_columns(source)}
     reasons = []
@@ -38,11 +38,25 @@ def units(tables: Tables, timeline: Timeline) -> ir.Table:
     for k, value in enumerate(experiment.values):
         if not value.events:
             x = number(source[f"value_{k}"], null_is_zero=value.null_is_zero)
-            columns[f"value_{k}"] = x if value.summed else finished(x, value)
+            columns[f"value_{k}"] = x if value.summed else timeline.finished(source, x, value)
     rows = step("rows", source.select(status=status_of(reasons, Status.COUNTED.value), **columns))
     if not experiment.units.id:
         return rows
     return first_exposures(rows, timeline)
+
+
+def _in_scope(source: ir.Table, timeline: Timeline) -> ir.Table:
+    experiment, timed = timeline.experiment, "time" in source.columns
+    source = timeline.restrict(source, None) if timed else source
+    if "experiment" not in source.columns or (experiment.units.experiment and not timeline.members):
+        return source
+    source = source.mutate(experiment=label(source.experiment, timeline.dialect))
+    is_listed = source.experiment.isin(list(experiment.each))
+    if not timeline.members:  # One entry of `experiments`, on its own.
+        return source.filter(is_listed).drop("experiment")
+    if timed and len({own.periods[None] for own in timeline.members.values()}) > 1:
+        is_listed &= timeline.each(source, lambda own: own.is_in_period(source, None))
+    return source.filter(is_listed | source.experiment.isnull())
 
 
 def assigned_at(units: ir.Table) -> ir.Column:
@@ -50,9 +64,9 @@ def assigned_at(units: ir.Table) -> ir.Column:
     return units.assigned if "assigned" in units.columns else units.time
 
 
-def is_planned(arm: ir.Column, stratum: ir.Column | None, rules: Rules) -> ir.Column:
+def is_planned(arm: ir.Column, stratum: ir.Column | None, rules: Rules) -> ir.Column | bool:
     if not rules.phases:
-        return arm.isin(list(rules.arms or ()))
+        return arm.isin(list(rules.arms)) if rules.arms else True
     return ibis.or_(*((stratum == i) & arm.isin(list(split)) for i, split in enumerate(rules.phases)))
 
 

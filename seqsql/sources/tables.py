@@ -14,12 +14,14 @@ import ibis.expr.types as ir
 
 from seqsql.engines.base import Storage
 from seqsql.errors import InputError
+from seqsql.nodes import by_label
 from seqsql.sources import partitions, user_sql
 from seqsql.sources.columns import Columns, Opener, Wanted
+from seqsql.sources.conversions import label
 from seqsql.sources.files import Reader, Role
 from seqsql.sources.partitions import Period
 from seqsql.spec.experiment import Experiment, resolved
-from seqsql.spec.resolved import link_of
+from seqsql.spec.resolved import ResolvedExperiment, link_of
 from seqsql.text import inert, quoted
 
 _PADDED = r"[0+]\d+|\d+\.0+"
@@ -49,19 +51,24 @@ class _Bound(NamedTuple):
 
 def bind(experiment: Experiment, opener: Opener, periods: Mapping[str | None, Period]) -> Tables:
     """`periods` are by event table, and under None that of the units."""
-    units, warnings = experiment.units, list[str]()
+    units, plain, warnings = experiment.units, resolved(experiment), list[str]()
     named: dict[str, tuple[str | None, Role]] = {
         "experiment": (units.experiment, "label"),
         "id": (units.id, "id"),
         "arm": (units.arm, "label"),
         "time": (units.time, "time"),
-        **{f"segment_{i}": (name, "label") for i, name in enumerate(experiment.segments)},
+        **{f"segment_{i}": (name, "label") for i, name in enumerate(plain.segments)},
     }
     wanted = {alias: (name, role) for alias, (name, role) in named.items() if name}
-    plain, bound = resolved(experiment), _table(experiment, None, wanted, opener, periods[None], warnings)
+    bound = _table(experiment, plain, None, wanted, opener, periods[None], warnings)
     unit_table, unit_ids = bound.table, {"units": (bound, "id")}
     if experiment.is_roster and plain.start:
-        unit_table = unit_table.mutate(time=opener.target.sql.literal(plain.local(plain.start)))
+        dialect = opener.target.sql
+        starts = {
+            name: dialect.literal(plain.local(own.start or plain.start)) for name, own in plain.each.items()
+        }
+        labels = {"experiment": label(unit_table.experiment, dialect)} if plain.members else {}
+        unit_table = unit_table.mutate(time=by_label(labels, "experiment", starts))
     elif units.time and experiment.bucket == "hour" and unit_table.time.type().is_date():
         warnings.append(
             f"Column {quoted(units.time)} has dates, and so no hours: each day's units enter at its "
@@ -72,13 +79,13 @@ def bind(experiment: Experiment, opener: Opener, periods: Mapping[str | None, Pe
         source, title = experiment.events[name], f"events {quoted(name)}"
         keys: dict[str, tuple[str, Role]] = {"id": (source.id, "id"), "time": (source.time, "time")}
         keys |= {f"unique_{i}": (column, "id") for i, column in enumerate(source.unique or ())}
-        own = _table(experiment, name, keys, opener, periods[name], warnings)
+        own = _table(experiment, plain, name, keys, opener, periods[name], warnings)
         events[name] = own.table
         if link := source.link:
             keys = {"id": (link.id, "id"), "to": (link.to, "id")}
             keys |= {"time": (link.time, "time")} if link.time else {}
             linking = _table(
-                experiment, link_of(name), keys, opener, Period(None, periods[name].end), warnings
+                experiment, plain, link_of(name), keys, opener, Period(None, periods[name].end), warnings
             )
             links[name], unit_ids[f"the link of {title}"] = linking.table, (linking, "id")
             id_types[name] = _id_type({title: (own, "id"), "its link": (linking, "to")}, warnings)
@@ -118,6 +125,7 @@ def _mixed_zones(experiment: Experiment, name: str, units: ir.Table, events: ir.
 
 def _table(
     experiment: Experiment,
+    plain: ResolvedExperiment,
     events: str | None,
     keys: Wanted,
     opener: Opener,
@@ -129,7 +137,6 @@ def _table(
     wanted, conditions = dict(keys), {}
     if source.where:
         conditions["where"] = opener.sql(user_sql.condition, source.where, f"{key}.where")
-    plain = resolved(experiment)
     places = {
         value: f"metrics.{metric.name}" for metric in reversed(plain.metrics) for value in metric.values
     }

@@ -18,7 +18,7 @@ class SpecError(InputError):
     def __init__(self, problem: str, place: Place = ()) -> None:
         path = inert(".".join(map(str, place)))
         super().__init__(f"{path}: {problem}" if path else problem)
-        self.place = place
+        self.problem, self.place = problem, place
 
 
 def refuse(problem: str, *place: str | int) -> NoReturn:

@@ -1,7 +1,9 @@
 """The experiment: what flags, keyword arguments and YAML all build."""
 
 import datetime as dt
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from contextvars import ContextVar
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -9,14 +11,19 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from seqsql.errors import InputError
 from seqsql.moments import ALL
-from seqsql.spec.base import Request, refuse
+from seqsql.spec.base import Request, SpecError, refuse
+from seqsql.spec.include import with_includes
 from seqsql.spec.metrics import INSTEAD_OF_A_QUANTILE, Metric, resolved_metric
 from seqsql.spec.phases import Phase, phase_starts, phased_rules
+from seqsql.spec.programme import covering, entry_keys
 from seqsql.spec.resolved import Repeats, ResolvedExperiment, UnitColumns, UnitValue, instant, link_of
 from seqsql.spec.settings import Settings, rules_of
 from seqsql.spec.sources import Events, Source, Units
 from seqsql.spec.values import Duration, Name, Names, Time, Zone
-from seqsql.text import no_such
+from seqsql.text import no_such, quoted, several
+
+_SOURCES = ("units", "events")
+_CHOICE: ContextVar[tuple[str, ...]] = ContextVar("the metrics of the entry that is being built", default=())
 
 
 class Experiment(Settings):
@@ -26,11 +33,20 @@ class Experiment(Settings):
     """Names the result rows. In a spec file it defaults to the file's name."""
     connection: str | None = Field(None, repr=False)
     """An Ibis URL, in which ${VARIABLES} expand. Files need none."""
+    include: Names = ()
+    """YAML files of events and metrics that several specs share."""
     units: Units
+    """The exposure log, or a table with one row per unit."""
     events: dict[Name, Events] = Field(default_factory=dict)
     """Event tables, by the names that metrics use."""
     metrics: dict[Name, Metric]
     """Metrics by name."""
+    goals: Names = ()
+    """The metrics that the change is meant to improve. They share alpha, and bring a decision."""
+    guardrails: Names = ()
+    """The metrics that it must not harm."""
+    experiments: dict[Name, dict[Name, Any] | None] = Field(default_factory=dict)
+    """By their name in `units.experiment`. An entry's keys replace those here; its `metrics` is a list."""
     segments: Names = ()
     """Columns of the units to slice by, each on its own."""
     bucket: Literal["hour", "day", "week", "month"] = "day"
@@ -51,10 +67,23 @@ class Experiment(Settings):
     """On BigQuery, a job that would bill more bytes fails without charge."""
 
     _folder: Path = PrivateAttr(Path())
+    _members: dict[str, "Experiment"] = PrivateAttr(default_factory=dict)
+    _chosen: Collection[str] | None = PrivateAttr(None)
+    """Of an entry of `experiments`: its metrics."""
 
     if TYPE_CHECKING:  # Arguments are as users write them: dicts and text, not the types of the fields.
 
         def __init__(self, /, **keys: Any) -> None: ...
+
+    @model_validator(mode="before")
+    @classmethod
+    def _included(cls, keys: Any) -> Any:
+        if not isinstance(keys, Mapping) or not keys.get("include"):
+            return keys
+        try:
+            return with_includes(keys, Path())[0]
+        except InputError as error:
+            refuse(str(error))
 
     @field_validator("metrics", mode="before")
     @classmethod
@@ -72,6 +101,56 @@ class Experiment(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if listed := _CHOICE.get():
+            self._chosen = {*listed, *self.goals, *self.guardrails}
+        for name in self.metrics:
+            resolved_metric(name, self.metrics, self.events, self.units)
+        labels = [metric.label or name for name, metric in self.metrics.items()]
+        for name, metric in self.metrics.items():
+            if metric.label and labels.count(metric.label) > 1:
+                refuse("is that of another metric too", "metrics", name, "label")
+        for key in ("goals", "guardrails"):
+            self._check_metrics(getattr(self, key), key)
+        if self.experiments:
+            if not self.units.experiment:
+                refuse("is required beside experiments: the column of their names", "units", "experiment")
+            self._members = {
+                name: self._member(name, entry or {}) for name, entry in self.experiments.items()
+            }
+        if len({member.is_roster for member in self._members.values()}) > 1:
+            refuse("is required where some experiments have event metrics and others none", "units", "time")
+        if self.used_events and self.units.rows == "sum":
+            refuse(
+                "cannot stand beside event metrics; list this table under events too, and use aggregate: sum",
+                "units",
+                "rows",
+            )
+        if not self.experiments:
+            self._check_design()
+        return self
+
+    def _check_metrics(self, names: Iterable[Any], *place: str) -> None:
+        for name in names:
+            if not isinstance(name, str) or name not in self.metrics:
+                refuse(no_such(str(name), list(self.metrics), "metric", "metrics").removesuffix("."), *place)
+
+    def _member(self, name: str, entry: Mapping[str, Any]) -> "Experiment":
+        listed = entry.get("metrics") or list(self.metrics)
+        if not isinstance(listed, str | list | tuple):
+            refuse("should list names; define the metrics at the top", "experiments", name, "metrics")
+        self._check_metrics(several(listed), "experiments", name, "metrics")
+        keys = entry_keys(self.written, name, entry, Experiment.model_fields)
+        choice = _CHOICE.set(several(listed))
+        try:
+            return Experiment(**keys)
+        except SpecError as error:
+            if error.place[:1] == ("metrics",) or (error.place and error.place[0] in _SOURCES):
+                refuse(f"{error.problem} (in the experiment {quoted(name)})", *error.place)
+            refuse(error.problem, "experiments", name, *error.place)
+        finally:
+            _CHOICE.reset(choice)
+
+    def _check_design(self) -> None:
         experiment = resolved(self)
         for metric in experiment.metrics:
             if metric.estimator.needs_x and self.method == "ipw":
@@ -91,12 +170,6 @@ class Experiment(Settings):
                 "units",
                 "time",
             )
-        if experiment.event_tables and self.units.rows == "sum":
-            refuse(
-                "cannot stand beside event metrics; list this table under events too, and use aggregate: sum",
-                "units",
-                "rows",
-            )
         for key in ("arms", "stratify") if self.phases else ():
             if getattr(self, key):
                 refuse(f"set either phases or {key}, not both", key)
@@ -113,11 +186,45 @@ class Experiment(Settings):
             refuse("should be after start", "end")
         if ALL in self.segments:
             refuse(f"{ALL} is reserved for the whole population", "segments")
-        return self
+
+    @property
+    def written(self) -> dict[str, Any]:
+        """The keys from which it can be built again."""
+        return {key: value for key, value in self if key in {*self.model_fields_set, "name"}}
+
+    @property
+    def members(self) -> dict[str, "Experiment"]:
+        """Each entry of `experiments` as a spec of its own, which reads only its rows of the log."""
+        for member in self._members.values():
+            member._folder = self._folder
+        return self._members
+
+    def only(self, names: Collection[str]) -> "Experiment":
+        spec = self.model_copy(
+            update={"experiments": {k: v for k, v in self.experiments.items() if k in names}}
+        )
+        spec._members = {name: self._members[name] for name in spec.experiments}
+        return spec
+
+    @property
+    def used_metrics(self) -> dict[str, Metric]:
+        users = self._members.values() or [self]
+        return {
+            name: metric
+            for name, metric in self.metrics.items()
+            if any(user._chosen is None or name in user._chosen for user in users)
+        }
+
+    @property
+    def needed_metrics(self) -> dict[str, Metric]:
+        """Those in use, and the parts of their ratios."""
+        used = self.used_metrics
+        parts = {name for metric in used.values() for name in (metric.numerator, metric.denominator)}
+        return {name: metric for name, metric in self.metrics.items() if name in used or name in parts}
 
     @property
     def used_events(self) -> list[str]:
-        users: list[Any] = [*self.metrics.values(), *filter(None, [self.units.activation])]
+        users: list[Any] = [*self.needed_metrics.values(), *filter(None, [self.units.activation])]
         return list(dict.fromkeys(user.events for user in users if user.events))
 
     @property
@@ -134,6 +241,8 @@ class Experiment(Settings):
     @property
     def is_roster(self) -> bool:
         """Whether `start` stands for every unit's exposure."""
+        if self._members:
+            return any(member.is_roster for member in self._members.values())
         return bool(self.used_events and self.start and not self.units.time)
 
     def instant(self, time: dt.datetime) -> dt.datetime:
@@ -154,22 +263,25 @@ def resolved(spec: Experiment) -> ResolvedExperiment:
         )
     units = UnitColumns(*(getattr(spec.units, key) for key in UnitColumns._fields))
     units = units._replace(time="start") if spec.is_roster else units
-    metrics = tuple(resolved_metric(name, spec.metrics, spec.events, spec.units) for name in spec.metrics)
+    units = units if spec._chosen is None else units._replace(experiment=None)
+    metrics = tuple(
+        resolved_metric(name, spec.metrics, spec.events, spec.units) for name in spec.used_metrics
+    )
     start, end = (time and spec.instant(time) for time in (spec.start, spec.end))
     same = {
         key: getattr(spec, key) for key in ("name", "segments", "max_segment_values", "bucket", "timezone")
     }
     rules, starts = rules_of(spec), phase_starts(spec.phases, spec.timezone)
-    if spec.phases:
+    if spec.phases and not spec.experiments:
         rules, start = phased_rules(spec.phases, spec), start or starts[0]
     unique = {name: source for name, source in spec.events.items() if source.unique}
     complete = {name: spec.events[name].complete_until for name in spec.used_events}
-    return ResolvedExperiment(
+    experiment = ResolvedExperiment(
         units=units,
         metrics=metrics,
         start=start,
         end=end,
-        rules=rules,
+        rules=replace(rules, goals=spec.goals, guardrails=spec.guardrails),
         phase_starts=starts,
         zones={name: source.timezone for name, source in spec.named_sources.items() if source.timezone},
         complete_until={
@@ -184,6 +296,8 @@ def resolved(spec: Experiment) -> ResolvedExperiment:
         activation=UnitValue(None, activation.events, where=activation.where) if activation else None,
         **same,
     )
+    members = {name: resolved(member) for name, member in spec.members.items()}
+    return covering(experiment, members) if members else experiment
 
 
 class _AsOf(Request):

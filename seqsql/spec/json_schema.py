@@ -3,6 +3,7 @@
 import json
 
 from seqsql.spec.experiment import Experiment
+from seqsql.spec.programme import OWN_KEYS
 
 
 def json_schema() -> str:
@@ -12,4 +13,10 @@ def json_schema() -> str:
     properties = schema["properties"]
     properties["lookback"]["default"] = "3d"
     properties["metrics"] = {"anyOf": [properties["metrics"], {"type": "array", "items": {"type": "string"}}]}
+    entry = {key: properties[key] for key in OWN_KEYS} | {
+        "metrics": properties["goals"] | {"description": "Names."}
+    }
+    own = {"type": ["object", "null"], "properties": entry, "additionalProperties": False}
+    properties["experiments"]["additionalProperties"] = own
+    schema["required"].remove("metrics")  # They may all be included.
     return json.dumps({"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}, indent=2) + "\n"

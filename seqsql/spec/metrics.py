@@ -75,6 +75,12 @@ class Metric(Record):
     """Which direction is good. For `time_to` the default is lower."""
     margin: AmountValue | None = None
     """The largest harm that still counts as non-inferior: in the metric's units, or a percentage."""
+    mde: AmountValue | None = None
+    """For a goal: the smallest gain that is worth having, in the metric's units or as a percentage."""
+    label: Name | None = None
+    """What people read in place of its name."""
+    description: str | None = None
+    """Shown in the report."""
 
     @field_validator("cuped", mode="before")
     @classmethod
@@ -107,7 +113,9 @@ class Metric(Record):
             refuse("needs column, or events and aggregate, or numerator and denominator")
         for key in sorted(needs - self.model_fields_set):
             refuse(f"is required for {kind}", key)
-        for key in sorted(self.model_fields_set - needs - takes - {"better", "margin"}):
+        for key in sorted(
+            self.model_fields_set - needs - takes - {"better", "margin", "mde", "label", "description"}
+        ):
             refuse(f"does not apply to {kind}", key)
         if self.events and self.cuped:
             duration(self.cuped, "cuped")
@@ -128,7 +136,7 @@ class Metric(Record):
                 refuse(f"cannot stand beside {pair[0]}: {reason}", pair[1])
         if self.cap and self.cap.percentile and aggregate and not aggregate.has_a_tail:
             refuse(f"a percentile is for a long tail, which aggregate: {aggregate.name} does not have", "cap")
-        if self.quantile and self.aggregate in ("any", "funnel"):
+        if self.quantile and aggregate and aggregate.is_yes_or_no:
             refuse(
                 f"of 0s and 1s says nothing; the mean of aggregate: {self.aggregate} is the rate", "quantile"
             )
@@ -184,6 +192,9 @@ def resolved_metric(
         metric.margin,
         until,
         metric.quantile,
+        metric.mde,
+        metric.label,
+        metric.description,
     )
 
 

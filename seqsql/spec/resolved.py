@@ -3,7 +3,7 @@
 import datetime as dt
 import zoneinfo
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from seqsql.metrics.aggregates import AGGREGATES, Aggregate
@@ -51,6 +51,11 @@ class UnitValue:
         return (self.delay or dt.timedelta()) + (self.window or dt.timedelta())
 
     @property
+    def with_open_cap(self) -> "UnitValue":
+        """As it was before its percentile was looked up."""
+        return replace(self, cap=self.cap._replace(high=None)) if self.cap and self.percentile else self
+
+    @property
     def grows(self) -> bool:
         return self.timed or bool(self.aggregate and not self.window and not self.before)
 
@@ -89,6 +94,9 @@ class ResolvedMetric:
     until: tuple[str, ...] = ()
     """Those of its event tables that have a `complete_until`."""
     quantile: float | None = None
+    mde: Amount | None = None
+    label: str | None = None
+    description: str | None = None
 
     @property
     def entry(self) -> Entry:
@@ -124,6 +132,8 @@ class Rules:
     stratify: str | None
     phases: tuple[Mapping[str, float], ...] = ()
     """Each phase's planned split. `arms` then names the arms of all of them."""
+    goals: tuple[str, ...] = ()
+    guardrails: tuple[str, ...] = ()
 
     @property
     def control(self) -> str:
@@ -183,6 +193,12 @@ class ResolvedExperiment:
     """For the event tables that have `unique`."""
     activation: UnitValue | None
     """The events, without an aggregate, of which the first from exposure on takes its place."""
+    members: Mapping[str, "ResolvedExperiment"] = field(default_factory=dict)
+    """For `experiments`. The fields above then cover them all."""
+
+    @property
+    def each(self) -> Mapping[str, "ResolvedExperiment"]:
+        return self.members or {self.name: self}
 
     @property
     def values(self) -> list[UnitValue]:

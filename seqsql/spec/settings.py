@@ -61,6 +61,8 @@ class Settings(Statistics):
 
     @model_validator(mode="after")
     def _control_is_planned(self) -> Self:
+        if getattr(self, "experiments", None):  # Each is checked on its own.
+            return self
         if not self.control and not self.first_is_control:
             refuse(
                 "is required: name that arm (--control), or use first_is_control (--first-is-control)",
@@ -88,4 +90,6 @@ def planned_control(settings: Settings, arms: Collection[str], problem: str) -> 
 def rules_of(settings: Settings) -> Rules:
     keys = {key: getattr(settings, key) for key in Settings.model_fields}
     rules = Rules(controls=several(keys.pop("control")), **keys)
-    return rules.with_control(planned_control(settings, rules.arms, "")) if rules.arms else rules
+    if not rules.arms or getattr(settings, "experiments", None):
+        return rules
+    return rules.with_control(planned_control(settings, rules.arms, ""))

@@ -22,7 +22,7 @@ def crossing_level(xp: Ops, n: Column, distance2: Column, rho2: Column) -> Colum
     return xp.sqrt(spent) * xp.exp(at_least(xp, exponent, LOWEST_EXPONENT))
 
 
-def tuned_rho2(xp: Ops, units: float, level: Column) -> Column:
+def tuned_rho2(xp: Ops, units: Column, level: Column) -> Column:
     """The rho2 at which `beta(units)` is smallest.
 
     x = units * rho2 solves x - ln(1 + x) = -2 ln(level), so x = -W(-level^2 / e) - 1 on the lower branch

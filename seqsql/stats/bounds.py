@@ -1,11 +1,12 @@
 """Anytime-valid bounds on the effect and the lift of one arm against control."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from seqsql.stats.boundary import beta, crossing_level
 from seqsql.stats.estimates import Estimate
 from seqsql.stats.horizon import Horizon
-from seqsql.stats.ops import Column, Ops, at_least
+from seqsql.stats.ops import Column, Ops, at_least, either
 
 
 class Bounds(NamedTuple):
@@ -19,6 +20,8 @@ class Bounds(NamedTuple):
     """The anytime p-value before correction for arms; it may exceed 1."""
     imprecise: Column
     """Whether an arm's mean is not yet known to a quarter of its size."""
+    log_variance: Column = None
+    """Of ln(m1 / m0); NULL until that is known well enough to be compared with another."""
 
 
 class Errors(NamedTuple):
@@ -31,6 +34,8 @@ class Errors(NamedTuple):
     x0: Column
     x1: Column
     """As in `_squared_errors`."""
+    applies: Column = True
+    """In pure SQL, only some experiments may have strata."""
 
     def variance(self, xp: Ops) -> Column:
         return self.n * at_least(xp, self.w0 + self.w1, self.x0 + self.x1)
@@ -58,27 +63,33 @@ def compare(
     method: str,
     level: Column,
     rho2: Column,
-    min_units: int,
+    min_units: Column,
     horizon: Horizon | None = None,
     strata: Errors | None = None,
 ) -> Bounds:
     """Bounds that miss with chance `level`, over all looks together. `min_units` is at least 2."""
     enough = (control.n >= min_units) & (arm.n >= min_units)
+
+    def by_design(of_strata: Callable[[Errors], Column], plain: Callable[[], Column]) -> Column:
+        return either(xp, strata.applies, lambda: of_strata(strata), plain) if strata else plain()
+
     # NULL counts make all that follows NULL, and keep every division and logarithm in its domain.
     n0, n1, n, effect = xp.step(
         "effects",
         n0=xp.where(enough, control.n),
         n1=xp.where(enough, arm.n),
-        n_both=xp.where(enough, strata.n if strata else control.n + arm.n),
+        n_both=xp.where(enough, by_design(lambda given: given.n, lambda: control.n + arm.n)),
         effect=arm.mean - control.mean,
     )
     control, arm = control._replace(n=n0), arm._replace(n=n1)
-    if strata:
-        variance = strata._replace(n=n).variance(xp)
-        squared = {name: xp.where(enough, error) for name, error in strata._asdict().items() if name != "n"}
-    else:
-        variance = (_ipw_variance if method == "ipw" else centered_variance)(xp, control, arm)
-        squared = _squared_errors(control, arm)
+    formula = _ipw_variance if method == "ipw" else centered_variance
+    variance = by_design(lambda given: given._replace(n=n).variance(xp), lambda: formula(xp, control, arm))
+    plain = _squared_errors(control, arm)
+
+    def error(name: str) -> Column:
+        return by_design(lambda given: xp.where(enough, getattr(given, name)), lambda: plain[name])
+
+    squared = {name: error(name) for name in plain}
     variance, boundary, *errors = xp.step(
         "variances",
         effect_variance=variance,
@@ -105,19 +116,24 @@ def compare(
         16 * critical * at_least(xp, w, x) >= one.mean * one.mean
         for one, w, x in ((control, w0, x0), (arm, w1, x1))
     ]
-    return Bounds(
-        *xp.step(
-            "bounds",
-            effect=effect,
-            effect_lower=effect - radius,
-            effect_upper=effect + radius,
-            lift=xp.divide(effect, xp.abs(control.mean)),
-            lift_lower=lower,
-            lift_upper=upper,
-            crossing_level=crossing,
-            imprecise=(radius > 0) & (imprecise[0] | imprecise[1]),
-        )
+    square0, square1 = control.mean * control.mean, arm.mean * arm.mean
+    of_log = at_least(
+        xp, *(xp.divide(e0, square0) + xp.divide(e1, square1) for e0, e1 in ((w0, w1), (x0, x1)))
     )
+    (of_log,) = xp.step("log_errors", log_error=of_log)
+    is_known = varied & (control.mean * arm.mean > 0) & (critical * of_log < 1)
+    found = xp.step(
+        "bounds",
+        effect=effect,
+        effect_lower=effect - radius,
+        effect_upper=effect + radius,
+        lift=xp.divide(effect, xp.abs(control.mean)),
+        lift_lower=lower,
+        lift_upper=upper,
+        crossing_level=crossing,
+        imprecise=(radius > 0) & (imprecise[0] | imprecise[1]),
+    )
+    return Bounds(*found)._replace(log_variance=xp.where(is_known, of_log))
 
 
 def _squared_errors(control: Estimate, arm: Estimate) -> dict[str, Column]:

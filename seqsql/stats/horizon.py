@@ -5,6 +5,7 @@ time inversion, Brownian motion ever crosses it with a chance below (16/3) Q(z),
 The last tenth goes to the mixture, tuned for N, which is tighter far from N.
 """
 
+import functools
 from typing import NamedTuple
 
 from seqsql.stats import boundary
@@ -27,19 +28,19 @@ def normal_tail(xp: Ops, z: Column) -> Column:
 
 
 class Horizon(NamedTuple):
-    units: float
+    units: Column
     """Of control and one arm."""
-    level: float
+    level: Column
+    z: Column
+    rho2: Column
     applies: Column = True
     """Other rows keep the mixture."""
 
-    @property
-    def z(self) -> float:
-        return root(lambda z: 3 / 16 * _NEAR * self.level - normal_tail(NUMPY, z), 0.1, 40, 1e-14)
-
-    @property
-    def rho2(self) -> float:
-        return float(boundary.tuned_rho2(NUMPY, self.units, _FAR * self.level))
+    @classmethod
+    @functools.lru_cache
+    def of(cls, units: float, level: float) -> "Horizon":
+        z = root(lambda z: 3 / 16 * _NEAR * level - normal_tail(NUMPY, z), 0.1, 40, 1e-14)
+        return cls(units, level, z, float(boundary.tuned_rho2(NUMPY, units, _FAR * level)))
 
     def beta(self, xp: Ops, n: Column, otherwise: Column) -> Column:
         near = self.z * xp.sqrt(self._stretch(xp, n) / n)

@@ -6,6 +6,7 @@ negation is not, so formulas never negate a condition.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -63,6 +64,13 @@ class NumpyOps:
 
 
 NUMPY = NumpyOps()
+
+
+def either(xp: Ops, condition: Column, then: Callable[[], Column], otherwise: Callable[[], Column]) -> Column:
+    """For a condition that may be the same in all rows, and then spares one side."""
+    if isinstance(condition, bool):
+        return then() if condition else otherwise()
+    return xp.where(condition, then(), otherwise())
 
 
 def at_least(xp: Ops, x: Column, floor: Column) -> Column:

@@ -46,7 +46,7 @@ class PlannedTest:
 
         def found(units: float) -> float:
             sizes = np.geomspace(min(self.first_look, units / 2), units, 120)
-            width = Horizon(units, self.level).beta(NUMPY, sizes, np.nan)
+            width = Horizon.of(units, self.level).beta(NUMPY, sizes, np.nan)
             return float(crossed_by(sizes, self._distance(sizes, width))[-1]) - power
 
         fixed = self.fixed_horizon(power)

@@ -13,7 +13,7 @@ from seqsql.query.rollup import USED_EVENTS
 from seqsql.query.status import UNIT_TALLIES
 from seqsql.store.changes import Gap, are_few, are_most, gains, shortfalls, totals
 from seqsql.store.state_table import as_rows, tallied
-from seqsql.text import counted, listed
+from seqsql.text import Distrust, counted, listed
 
 TALLY = pc.field("tally")
 IS_UNIT = TALLY.isin(UNIT_TALLIES)
@@ -76,8 +76,11 @@ def missing_rows(before: pa.Table, now: pa.Table) -> Discrepancy | None:
         )
     return Discrepancy(
         True,
-        f"{said} Do not trust these results: a source may be empty or partly loaded. Those buckets are "
-        "recomputed until the rows are back. If they were deleted on purpose, run once with --full-refresh.",
+        Distrust(
+            f"{said} Do not trust these results: a source may be empty or partly loaded. Those buckets are "
+            "recomputed until the rows are back. If they were deleted on purpose, run once with "
+            "--full-refresh."
+        ),
     )
 
 

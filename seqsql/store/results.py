@@ -38,7 +38,6 @@ class ResultTable(Destination):
         super().__init__(
             engine, name, DESCRIPTIONS, "a seqsql result", list(DESCRIPTIONS)[_IN_EVERY_RELEASE:]
         )
-        self._experiment = experiment
         self._hourly = experiment.bucket == "hour" and experiment.units.time is not None
         if self.existing is not None:
             holds_hours = self.existing.bucket.type().is_timestamp()
@@ -48,17 +47,17 @@ class ResultTable(Destination):
                 )
             self._hourly = holds_hours
 
-    def write(self, rows: pa.Table, claims: Claims) -> list[str]:
-        """Replace the experiments that `rows` are of, and return warnings."""
+    def write(self, rows: pa.Table, claims: Claims, names: Collection[str] = ()) -> list[str]:
+        """Replace the experiments of these `names`, or else those that `rows` are of; and return warnings."""
         for name in ("bucket", "first_decided"):
             times = rows[name].cast(pa.timestamp("us") if self._hourly else pa.date32())
             rows = rows.set_column(rows.column_names.index(name), name, times)
-        spec, held, warnings = self._experiment, self._held(), []
-        ours = set(rows["experiment"].unique().to_pylist()) if spec.units.experiment else {spec.name}
+        held, warnings = self._held(), []
+        ours = set(names or rows["experiment"].unique().to_pylist())
 
         # A log of many experiments also shows those of other specs, whose arms do not fit this one.
         compared = comparing(rows)["experiment"]
-        only_seen = ours - set(compared.unique().to_pylist()) if spec.units.experiment else set()
+        only_seen = ours - set(compared.unique().to_pylist()) if not names else set()
         if spared := only_seen & {row["experiment"] for row in held if row["compares"]}:
             ours, rows = ours - spared, rows.filter(~pc.field("experiment").isin(list(spared)))
             warnings.append(
@@ -90,6 +89,7 @@ class ResultTable(Destination):
             )
         if ours or doubled:
             self.replace(rows, sorted(ours | doubled))
+        self.written = ours
         return warnings
 
     def _held(self) -> list[dict]:

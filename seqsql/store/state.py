@@ -11,19 +11,19 @@ from dataclasses import replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from seqsql.engines.base import Engine
-from seqsql.engines.table_name import TableName
 from seqsql.moments import ACTIVITY
 from seqsql.query.completeness import all_loaded_until
 from seqsql.query.fetch import Fetched
+from seqsql.query.members import shaped
 from seqsql.query.times import Timeline
 from seqsql.spec.experiment import Experiment
 from seqsql.spec.resolved import ResolvedExperiment, instant
 from seqsql.store import audit
 from seqsql.store.audit import IS_UNIT, SEEN, SETTLED, SETTLING, TALLY
+from seqsql.store.caps import CAP
 from seqsql.store.fingerprint import fingerprint
 from seqsql.store.results import SERIES, comparing
-from seqsql.store.state_table import ROWS, WROTE, StateTable, as_rows, tallied
+from seqsql.store.state_table import ROWS, WROTE, Stored, as_rows, tallied
 from seqsql.text import Urgent, listed
 
 _METRIC, _BUCKET = pc.field("metric"), pc.field("bucket")
@@ -31,7 +31,9 @@ _METRIC, _BUCKET = pc.field("metric"), pc.field("bucket")
 _HEADER, _LAST_LOOK = "run", "seen"
 _GONE = "gone"
 """An experiment that has left the log."""
-_IS_REPORTED = TALLY.is_valid() & ~TALLY.isin([*SEEN, SETTLING, SETTLED, WROTE, _HEADER, _LAST_LOOK, _GONE])
+_IS_REPORTED = TALLY.is_valid() & ~TALLY.isin(
+    [*SEEN, SETTLING, SETTLED, WROTE, _HEADER, _LAST_LOOK, _GONE, CAP]
+)
 _NEVER = dt.datetime(1900, 1, 1, tzinfo=dt.UTC)
 """In the header, while no bucket is final."""
 
@@ -39,22 +41,20 @@ _NEVER = dt.datetime(1900, 1, 1, tzinfo=dt.UTC)
 class State:
     """Reads what the last run stored, says from when to recompute, and joins the two."""
 
-    def __init__(
-        self, engine: Engine, results: TableName, spec: Experiment, timeline: Timeline, *, full_refresh: bool
-    ) -> None:
+    def __init__(self, stored: Stored | None, spec: Experiment, timeline: Timeline) -> None:
+        """Without what is `stored`, it is a full refresh."""
         self._experiment, self._fingerprint, self._lookback = (
             timeline.experiment,
             fingerprint(spec),
             spec.lookback,
         )
-        self.table = StateTable(engine, results, spec.name)
         # An `as_of` in the future has not seen the data that is still to come.
         self._now = all_loaded_until(timeline)
         self._warnings: list[str] = []
         self._counted_by = {
-            name: fingerprint(spec, of_counts=[name] if name else []) for name in (None, *spec.metrics)
+            name: fingerprint(spec, of_counts=[name] if name else []) for name in (None, *spec.used_metrics)
         }
-        self._stored = ROWS.empty_table() if full_refresh else self._resumed()
+        self._stored = self._resumed(*stored) if stored else ROWS.empty_table()
         self._complete = self._time_of(_HEADER) or _NEVER
         self._warnings += self._shrunken(timeline)
         self.timeline = timeline
@@ -68,13 +68,12 @@ class State:
             since = None if self._complete == _NEVER or untimed else self._since(self._complete)
             self.timeline = replace(timeline, since=since, next_since=self._since(self._now))
 
-    def _resumed(self) -> pa.Table:
+    def _resumed(self, stored: pa.Table, fingerprints: list[str]) -> pa.Table:
         if not self._experiment.units.time:
             self._warnings.append(
                 "Without a time column nothing can be incremental; everything was recomputed."
             )
             return ROWS.empty_table()
-        stored, fingerprints = self.table.load()
         if fingerprints == [self._fingerprint]:
             return stored
         reasons = {0: "No earlier incremental run was found", 1: "The spec has changed since the last run"}
@@ -146,9 +145,27 @@ class State:
         reported = Fetched(_like(moments, fresh.moments), tallies, (*self._warnings, *fresh.warnings))
         return reported, pa.concat_tables([*marks, moments, to_store])
 
-    def save(self, rows: pa.Table, results: pa.Table) -> None:
+    def to_save(self, rows: pa.Table, results: pa.Table, caps: pa.Table) -> Stored:
         claims = tallied(comparing(results).group_by(SERIES).aggregate([]), WROTE, self._now)
-        self.table.save(pa.concat_tables([rows, claims]), self._fingerprint)
+        more = [caps] * self._has_ended_by(self.timeline.next_since)
+        return Stored(pa.concat_tables([rows, claims, *more]), [self._fingerprint])
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether every bucket is final, so that there is nothing left to read."""
+        return self._has_ended_by(self.timeline.since)
+
+    def _has_ended_by(self, since: dt.datetime | None) -> bool:
+        experiment = self._experiment
+        closes = max(dt.timedelta(), *(value.closes for value in experiment.values))
+        return bool(since and experiment.end and since > experiment.end + closes + dt.timedelta(hours=3))
+
+    def as_stored(self) -> Fetched:
+        rows, is_hourly = self._stored, self._experiment.bucket == "hour"
+        buckets = rows["bucket"] if is_hourly else rows["bucket"].cast(pa.date32())
+        rows = rows.set_column(ROWS.get_field_index("bucket"), "bucket", buckets)
+        tallies = rows.append_column("subject", rows["metric"]).filter(_IS_REPORTED)
+        return shaped(Fetched(rows.filter(TALLY.is_null()), tallies), self._experiment)
 
     def _marks(self, moments: pa.Table, tallies: pa.Table, *, hold: bool) -> list[pa.Table]:
         """The time up to which data counts as complete, and what the next run should compare with."""

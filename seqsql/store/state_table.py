@@ -1,6 +1,9 @@
 """The table in which incremental runs keep their moments, and its format."""
 
 import datetime as dt
+import functools
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -56,36 +59,53 @@ def tallied(table: pa.Table, tally: str, as_of: dt.datetime) -> pa.Table:
     return as_rows(table.select(others).append_column("tally", pa.repeat(tally, len(table))), as_of)
 
 
-class StateTable(Destination):
-    def __init__(self, engine: Engine, results: TableName, owner: str) -> None:
-        name = results._replace(name=results.name + ("_STATE" if results.name.isupper() else "_state"))
-        super().__init__(engine, name, SCHEMA.names, "the state of incremental seqsql runs", _SINCE_FORMAT_2)
-        self._owner = owner
+class Stored(NamedTuple):
+    rows: pa.Table
+    fingerprints: list[str]
+    """Of each run that stored some."""
 
-    def load(self) -> tuple[pa.Table, list[str]]:
-        """The owner's rows, and the fingerprint of each run that stored some."""
+
+class StateTable(Destination):
+    def __init__(self, engine: Engine, results: TableName, owners: Collection[str]) -> None:
+        name = results.beside("state")
+        super().__init__(engine, name, SCHEMA.names, "the state of incremental seqsql runs", _SINCE_FORMAT_2)
+        self._owners = owners
+
+    def load(self, owner: str) -> Stored:
+        rows = self._rows.filter(pc.field("experiment") == owner)
+        fingerprints = rows.filter(pc.field("tally") == "run")["fingerprint"].to_pylist()
+        return Stored(
+            rows.set_column(0, "experiment", rows["row_experiment"]).select(ROWS.names), fingerprints
+        )
+
+    @functools.cached_property
+    def _rows(self) -> pa.Table:
         if (table := self.existing) is None:
-            return ROWS.empty_table(), []
-        rows = self.engine.fetch(table.filter(table.experiment == self._owner))
+            return SCHEMA.empty_table()
+        rows = self.engine.fetch(table.filter(table.experiment.isin(list(self._owners))))
         for name in self._to_add:
             rows = rows.append_column(name, pa.nulls(len(rows)))
-        rows = rows.select(SCHEMA.names).cast(SCHEMA)
         if (pc.max(rows["format_version"]).as_py() or 0) > FORMAT_VERSION:
             raise InputError(
                 f"table {quoted(self.name)} was written by a newer seqsql; upgrade, or use --full-refresh"
             )
-        fingerprints = rows.filter(pc.field("tally") == "run")["fingerprint"].to_pylist()
-        return rows.set_column(0, "experiment", rows["row_experiment"]).select(ROWS.names), fingerprints
+        return rows.select(SCHEMA.names).cast(SCHEMA)
 
-    def save(self, rows: pa.Table, fingerprint: str) -> None:
-        header = {"experiment": self._owner, "format_version": FORMAT_VERSION, "fingerprint": fingerprint}
-        columns = {name: rows[name] for name in ROWS.names} | {"row_experiment": rows["experiment"]}
-        columns |= {name: pa.repeat(value, len(rows)) for name, value in header.items()}
-        self.replace(pa.table(columns).select(SCHEMA.names), [self._owner])
+    def save(self, by_owner: Mapping[str, Stored]) -> None:
+        tables = []
+        for owner, (rows, (fingerprint,)) in by_owner.items():
+            header = {"experiment": owner, "format_version": FORMAT_VERSION, "fingerprint": fingerprint}
+            columns = {name: rows[name] for name in ROWS.names} | {"row_experiment": rows["experiment"]}
+            columns |= {name: pa.repeat(value, len(rows)) for name, value in header.items()}
+            tables.append(pa.table(columns).select(SCHEMA.names))
+        if tables:
+            self.replace(pa.concat_tables(tables), list(by_owner))
 
     def claims(self) -> Claims:
         if (table := self.existing) is None:
             return Claims(set(), set())
         wrote = table.filter(table.tally == WROTE).select("experiment", "row_experiment", *SERIES[1:])
         rows = [tuple(row.values()) for row in self.engine.fetch(wrote).to_pylist()]
-        return Claims(*({row[1:] for row in rows if (row[0] == self._owner) == own} for own in (True, False)))
+        return Claims(
+            *({row[1:] for row in rows if (row[0] in self._owners) == own} for own in (True, False))
+        )

@@ -634,7 +634,7 @@ WITH "sq_rows" AS (
     "t0"."mean" AS "mean",
     "t0"."variance" AS "variance",
     "t0"."events_end_early" AS "events_end_early",
-    CAST(CASE "t0"."arm" WHEN 'control' THEN 0 WHEN 'green' THEN 1 END AS Nullable(Int64)) AS "arm_number",
+    CAST(CASE "t0"."arm" WHEN 'control' THEN 0 WHEN 'green' THEN 1 ELSE 2 END AS Nullable(Int64)) AS "arm_number",
     DENSE_RANK() OVER (PARTITION BY "t0"."topic" ORDER BY "t0"."bucket" ASC RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) - 1 AS "bucket_number"
   FROM "sq_marked_moments" AS "t0"
 ), "sq_extents" AS (
@@ -800,7 +800,8 @@ WITH "sq_rows" AS (
     COALESCE(
       SUM("t0"."total_n") OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number"),
       0
-    ) AS "split_total"
+    ) AS "split_total",
+    CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64)) AS "planned_share"
   FROM "sq_running_counts" AS "t0"
 ), "sq_running_sums" AS (
   SELECT
@@ -818,8 +819,8 @@ WITH "sq_rows" AS (
     "t0"."origin_mean" AS "origin_mean",
     "t0"."positives" AS "positives",
     "t0"."negatives" AS "negatives",
-    "t0"."split_total" AS "split_total",
     "t0"."cuts" AS "cuts",
+    "t0"."split_total" AS "split_total",
     SUM("t0"."n" * ("t0"."mean" - CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END)) OVER (
       PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
       ORDER BY "t0"."bucket_number" ASC
@@ -833,7 +834,7 @@ WITH "sq_rows" AS (
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS "sum_variance",
     MAX(
-      ((("t0"."total_n" / nullIf("t0"."split_total", 0)) - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64))) * (("t0"."total_n" / nullIf("t0"."split_total", 0)) - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64)))) / (CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64)) * (1 - CAST(CASE "t0"."arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS Nullable(Float64))))
+      ((("t0"."total_n" / nullIf("t0"."split_total", 0)) - "t0"."planned_share") * (("t0"."total_n" / nullIf("t0"."split_total", 0)) - "t0"."planned_share")) / ("t0"."planned_share" * (1 - "t0"."planned_share"))
     ) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "split_distance"
   FROM "sq_origins" AS "t0"
 ), "sq_running_moments" AS (
@@ -851,9 +852,9 @@ WITH "sq_rows" AS (
     "t0"."total_n" AS "total_n",
     "t0"."positives" AS "positives",
     "t0"."negatives" AS "negatives",
+    "t0"."cuts" AS "cuts",
     "t0"."split_total" AS "split_total",
     "t0"."split_distance" AS "split_distance",
-    "t0"."cuts" AS "cuts",
     CASE WHEN "t0"."total_n" > 0 THEN "t0"."origin_mean" ELSE 0.0 END + ("t0"."sum_mean" / nullIf("t0"."total_n", 0)) AS "raw_mean",
     ("t0"."sum_variance" / nullIf("t0"."total_n", 0)) - (("t0"."sum_mean" / nullIf("t0"."total_n", 0)) * ("t0"."sum_mean" / nullIf("t0"."total_n", 0))) AS "raw_variance",
     "t0"."sum_variance" / nullIf("t0"."total_n", 0) AS "raw_gross_variance"
@@ -874,9 +875,9 @@ WITH "sq_rows" AS (
     "t0"."total_n" AS "total_n",
     "t0"."positives" AS "positives",
     "t0"."negatives" AS "negatives",
+    "t0"."cuts" AS "cuts",
     "t0"."split_total" AS "split_total",
     "t0"."split_distance" AS "split_distance",
-    "t0"."cuts" AS "cuts",
     CASE
       WHEN ("t0"."raw_mean" * "t0"."raw_mean") <= ("t0"."raw_gross_variance" * 1e-26) THEN 0.0
       ELSE "t0"."raw_mean"
@@ -907,11 +908,11 @@ WITH "sq_rows" AS (
     "t0"."cuts" AS "cuts",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."positives" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "positives_control",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."negatives" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "negatives_control",
+    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."cuts" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "cut_control",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."total_n" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "n_control",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."cumulative_mean" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "mean_control",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."cumulative_variance" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "variance_control",
     MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."n" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "new_control",
-    MAX(CASE WHEN "t0"."arm_number" = 0 THEN "t0"."cuts" END) OVER (PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."bucket_number") AS "cut_control",
     CASE WHEN "t0"."comparisons" < 1.0 THEN 1.0 ELSE "t0"."comparisons" END AS "correction",
     CASE
       WHEN (
@@ -951,10 +952,10 @@ WITH "sq_rows" AS (
     "t1"."cuts" AS "cuts",
     "t1"."positives_control" AS "positives_control",
     "t1"."negatives_control" AS "negatives_control",
+    "t1"."cut_control" AS "cut_control",
     "t1"."n_control" AS "n_control",
     "t1"."mean_control" AS "mean_control",
     "t1"."variance_control" AS "variance_control",
-    "t1"."cut_control" AS "cut_control",
     "t1"."correction" AS "correction",
     "t1"."srm_p_value" AS "srm_p_value",
     CASE WHEN ("t1"."n_control" >= 30) AND ("t1"."total_n" >= 30) THEN "t1"."n_control" END AS "n0",
@@ -1022,10 +1023,10 @@ WITH "sq_rows" AS (
     "t0"."cuts" AS "cuts",
     "t0"."positives_control" AS "positives_control",
     "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."n_both" AS "n_both",
@@ -1084,10 +1085,10 @@ WITH "sq_rows" AS (
     "t0"."cuts" AS "cuts",
     "t0"."positives_control" AS "positives_control",
     "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -1105,10 +1106,16 @@ WITH "sq_rows" AS (
       END
     ) AS "crossing_level",
     ("t0"."variance_control" > 0) AND ("t0"."cumulative_variance" > 0) AS "both_vary",
-    "t0"."n_both" * "t0"."beta" * "t0"."beta" AS "critical"
+    "t0"."n_both" * "t0"."beta" * "t0"."beta" AS "critical",
+    CASE
+      WHEN (("t0"."w0" / nullIf("t0"."mean_control" * "t0"."mean_control", 0)) + ("t0"."w1" / nullIf("t0"."cumulative_mean" * "t0"."cumulative_mean", 0))) < (("t0"."x0" / nullIf("t0"."mean_control" * "t0"."mean_control", 0)) + ("t0"."x1" / nullIf("t0"."cumulative_mean" * "t0"."cumulative_mean", 0)))
+      THEN ("t0"."x0" / nullIf("t0"."mean_control" * "t0"."mean_control", 0)) + ("t0"."x1" / nullIf("t0"."cumulative_mean" * "t0"."cumulative_mean", 0))
+      ELSE ("t0"."w0" / nullIf("t0"."mean_control" * "t0"."mean_control", 0)) + ("t0"."w1" / nullIf("t0"."cumulative_mean" * "t0"."cumulative_mean", 0))
+    END AS "log_error"
   FROM "sq_variances" AS "t0"
 ), "sq_lift_critical" AS (
   /* Benjamini-Hochberg across segments. */
+  /* Whether a segment value's log ratio differs from the weighted mean of the others'. */
   SELECT
     "t0"."topic" AS "topic",
     "t0"."segment" AS "segment",
@@ -1126,10 +1133,10 @@ WITH "sq_rows" AS (
     "t0"."cuts" AS "cuts",
     "t0"."positives_control" AS "positives_control",
     "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -1174,7 +1181,31 @@ WITH "sq_rows" AS (
         ELSE "t0"."critical"
       END
     END AS "lift_c",
-    CASE WHEN "t0"."segment" > 0 THEN "t0"."crossing_level" END AS "segment_p"
+    CASE WHEN "t0"."segment" > 0 THEN "t0"."crossing_level" END AS "segment_p",
+    LN(
+      CASE
+        WHEN CASE
+          WHEN "t0"."both_vary"
+          AND (("t0"."mean_control" * "t0"."cumulative_mean") > 0)
+          AND (("t0"."critical" * "t0"."log_error") < 1) THEN "t0"."log_error"
+        END > 0 THEN "t0"."cumulative_mean" / nullIf("t0"."mean_control", 0)
+      END
+    ) AS "differs_log",
+    1.0 / nullIf(
+      CASE
+        WHEN "t0"."both_vary"
+        AND (("t0"."mean_control" * "t0"."cumulative_mean") > 0)
+        AND (("t0"."critical" * "t0"."log_error") < 1) THEN "t0"."log_error"
+      END,
+      0
+    ) AS "differs_precision",
+    CASE
+      WHEN CASE
+        WHEN "t0"."both_vary"
+        AND (("t0"."mean_control" * "t0"."cumulative_mean") > 0)
+        AND (("t0"."critical" * "t0"."log_error") < 1) THEN "t0"."log_error"
+      END > 0 THEN "t0"."n_control" + "t0"."total_n"
+    END AS "differs_n"
   FROM "sq_effect_bounds" AS "t0"
 ), "sq_lift_quadratics" AS (
   /* Fieller's bounds on the lift: a quadratic for each of three variances. */
@@ -1195,10 +1226,10 @@ WITH "sq_rows" AS (
     "t0"."cuts" AS "cuts",
     "t0"."positives_control" AS "positives_control",
     "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -1211,6 +1242,9 @@ WITH "sq_rows" AS (
     "t0"."critical" AS "critical",
     "t0"."share_alarms" AS "share_alarms",
     "t0"."segment_p" AS "segment_p",
+    "t0"."differs_log" AS "differs_log",
+    "t0"."differs_precision" AS "differs_precision",
+    "t0"."differs_n" AS "differs_n",
     CASE
       WHEN ("t0"."mean_control" * "t0"."mean_control") > ("t0"."lift_c" * "t0"."w0") THEN ("t0"."mean_control" * "t0"."mean_control") - ("t0"."lift_c" * "t0"."w0")
     END AS "own_a",
@@ -1254,7 +1288,10 @@ WITH "sq_rows" AS (
         RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
       ),
       0
-    ) AS "scaled_p"
+    ) AS "scaled_p",
+    SUM("t0"."differs_log" * "t0"."differs_precision") OVER (PARTITION BY "t0"."topic", "t0"."bucket_number", "t0"."segment", "t0"."arm_number") - ("t0"."differs_log" * "t0"."differs_precision") AS "differs_logs",
+    SUM("t0"."differs_precision") OVER (PARTITION BY "t0"."topic", "t0"."bucket_number", "t0"."segment", "t0"."arm_number") - "t0"."differs_precision" AS "differs_precisions",
+    SUM("t0"."differs_n") OVER (PARTITION BY "t0"."topic", "t0"."bucket_number", "t0"."segment", "t0"."arm_number") - "t0"."differs_n" AS "differs_units"
   FROM "sq_lift_critical" AS "t0"
 ), "sq_lift_roots" AS (
   SELECT
@@ -1274,10 +1311,10 @@ WITH "sq_rows" AS (
     "t0"."cuts" AS "cuts",
     "t0"."positives_control" AS "positives_control",
     "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -1333,7 +1370,113 @@ WITH "sq_rows" AS (
       PARTITION BY "t0"."topic", "t0"."bucket_number"
       ORDER BY "t0"."segment_p" DESC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS "segment_q"
+    ) AS "segment_q",
+    CASE
+      WHEN "t0"."segment" > 0 THEN SQRT(
+        (
+          CASE
+            WHEN "t0"."differs_units" > 0 THEN ("t0"."differs_n" * "t0"."differs_units") / ("t0"."differs_n" + "t0"."differs_units")
+          END * 0.001
+        ) + 1
+      ) * EXP(
+        CASE
+          WHEN (
+            (
+              -(
+                CASE
+                  WHEN "t0"."differs_units" > 0 THEN ("t0"."differs_n" * "t0"."differs_units") / ("t0"."differs_n" + "t0"."differs_units")
+                END
+              ) * CASE
+                WHEN "t0"."differs_units" > 0 THEN ("t0"."differs_n" * "t0"."differs_units") / ("t0"."differs_n" + "t0"."differs_units")
+              END * 0.001 * (
+                (
+                  (
+                    (
+                      "t0"."differs_log" - (
+                        "t0"."differs_logs" / CASE
+                          WHEN ("t0"."differs_units" > 0) AND ("t0"."differs_precisions" > 0)
+                          THEN "t0"."differs_precisions"
+                        END
+                      )
+                    ) * (
+                      "t0"."differs_log" - (
+                        "t0"."differs_logs" / CASE
+                          WHEN ("t0"."differs_units" > 0) AND ("t0"."differs_precisions" > 0)
+                          THEN "t0"."differs_precisions"
+                        END
+                      )
+                    )
+                  ) / (
+                    (1 / "t0"."differs_precision") + (
+                      1 / CASE
+                        WHEN ("t0"."differs_units" > 0) AND ("t0"."differs_precisions" > 0)
+                        THEN "t0"."differs_precisions"
+                      END
+                    )
+                  )
+                ) / CASE
+                  WHEN "t0"."differs_units" > 0 THEN ("t0"."differs_n" * "t0"."differs_units") / ("t0"."differs_n" + "t0"."differs_units")
+                END
+              )
+            ) / (
+              (
+                (
+                  CASE
+                    WHEN "t0"."differs_units" > 0 THEN ("t0"."differs_n" * "t0"."differs_units") / ("t0"."differs_n" + "t0"."differs_units")
+                  END * 0.001
+                ) + 1
+              ) * 2
+            )
+          ) < -700.0 THEN -700.0
+          ELSE (
+            -(
+              CASE
+                WHEN "t0"."differs_units" > 0 THEN ("t0"."differs_n" * "t0"."differs_units") / ("t0"."differs_n" + "t0"."differs_units")
+              END
+            ) * CASE
+              WHEN "t0"."differs_units" > 0 THEN ("t0"."differs_n" * "t0"."differs_units") / ("t0"."differs_n" + "t0"."differs_units")
+            END * 0.001 * (
+              (
+                (
+                  (
+                    "t0"."differs_log" - (
+                      "t0"."differs_logs" / CASE
+                        WHEN ("t0"."differs_units" > 0) AND ("t0"."differs_precisions" > 0)
+                        THEN "t0"."differs_precisions"
+                      END
+                    )
+                  ) * (
+                    "t0"."differs_log" - (
+                      "t0"."differs_logs" / CASE
+                        WHEN ("t0"."differs_units" > 0) AND ("t0"."differs_precisions" > 0)
+                        THEN "t0"."differs_precisions"
+                      END
+                    )
+                  )
+                ) / (
+                  (1 / "t0"."differs_precision") + (
+                    1 / CASE
+                      WHEN ("t0"."differs_units" > 0) AND ("t0"."differs_precisions" > 0)
+                      THEN "t0"."differs_precisions"
+                    END
+                  )
+                )
+              ) / CASE
+                WHEN "t0"."differs_units" > 0 THEN ("t0"."differs_n" * "t0"."differs_units") / ("t0"."differs_n" + "t0"."differs_units")
+              END
+            )
+          ) / (
+            (
+              (
+                CASE
+                  WHEN "t0"."differs_units" > 0 THEN ("t0"."differs_n" * "t0"."differs_units") / ("t0"."differs_n" + "t0"."differs_units")
+                END * 0.001
+              ) + 1
+            ) * 2
+          )
+        END
+      )
+    END AS "differs_segment_p"
   FROM "sq_lift_quadratics" AS "t0"
 ), "sq_lift_ends" AS (
   SELECT
@@ -1353,10 +1496,10 @@ WITH "sq_rows" AS (
     "t0"."cuts" AS "cuts",
     "t0"."positives_control" AS "positives_control",
     "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -1372,6 +1515,7 @@ WITH "sq_rows" AS (
     "t0"."share_alarms" AS "share_alarms",
     "t0"."segment_p" AS "segment_p",
     "t0"."segment_q" AS "segment_q",
+    "t0"."differs_segment_p" AS "differs_segment_p",
     LEAST(
       "t0"."own_far", "t0"."own_near", "t0"."values_far", "t0"."values_near",
       CASE WHEN ("t0"."mean_control" * "t0"."cumulative_mean") > 0 THEN "t0"."buyers_far" ELSE "t0"."own_far" END,
@@ -1390,7 +1534,15 @@ WITH "sq_rows" AS (
           CASE WHEN ("t0"."mean_control" * "t0"."cumulative_mean") > 0 THEN "t0"."buyers_near" ELSE "t0"."own_far" END
         )
       )
-    ) AS "greatest_root"
+    ) AS "greatest_root",
+    ("t0"."differs_segment_p" * COUNT("t0"."differs_segment_p") OVER (PARTITION BY "t0"."topic", "t0"."bucket_number")) / nullIf(
+      COUNT("t0"."differs_segment_p") OVER (
+        PARTITION BY "t0"."topic", "t0"."bucket_number"
+        ORDER BY "t0"."differs_segment_p" ASC
+        RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+      ),
+      0
+    ) AS "differs_scaled_p"
   FROM "sq_lift_roots" AS "t0"
 ), "sq_bounds" AS (
   SELECT
@@ -1410,10 +1562,10 @@ WITH "sq_rows" AS (
     "t0"."cuts" AS "cuts",
     "t0"."positives_control" AS "positives_control",
     "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -1421,6 +1573,7 @@ WITH "sq_rows" AS (
     "t0"."share_alarms" AS "share_alarms",
     "t0"."segment_p" AS "segment_p",
     "t0"."segment_q" AS "segment_q",
+    "t0"."differs_segment_p" AS "differs_segment_p",
     "t0"."effect" - "t0"."radius" AS "effect_lower",
     "t0"."effect" + "t0"."radius" AS "effect_upper",
     "t0"."effect" / nullIf(ABS("t0"."mean_control"), 0) AS "lift",
@@ -1438,7 +1591,12 @@ WITH "sq_rows" AS (
     AND (
       (("t0"."critical" * 16 * CASE WHEN "t0"."w0" < "t0"."x0" THEN "t0"."x0" ELSE "t0"."w0" END) >= ("t0"."mean_control" * "t0"."mean_control"))
       OR (("t0"."critical" * 16 * CASE WHEN "t0"."w1" < "t0"."x1" THEN "t0"."x1" ELSE "t0"."w1" END) >= ("t0"."cumulative_mean" * "t0"."cumulative_mean"))
-    ) AS "imprecise"
+    ) AS "imprecise",
+    MIN("t0"."differs_scaled_p") OVER (
+      PARTITION BY "t0"."topic", "t0"."bucket_number"
+      ORDER BY "t0"."differs_segment_p" DESC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "differs_segment_q"
   FROM "sq_lift_ends" AS "t0"
 ), "sq_decisions" AS (
   SELECT
@@ -1456,10 +1614,10 @@ WITH "sq_rows" AS (
     "t0"."cuts" AS "cuts",
     "t0"."positives_control" AS "positives_control",
     "t0"."negatives_control" AS "negatives_control",
+    "t0"."cut_control" AS "cut_control",
     "t0"."n_control" AS "n_control",
     "t0"."mean_control" AS "mean_control",
     "t0"."variance_control" AS "variance_control",
-    "t0"."cut_control" AS "cut_control",
     "t0"."correction" AS "correction",
     "t0"."srm_p_value" AS "srm_p_value",
     "t0"."effect" AS "effect",
@@ -1473,6 +1631,8 @@ WITH "sq_rows" AS (
     "t0"."share_alarms" AS "share_alarms",
     "t0"."segment_p" AS "segment_p",
     "t0"."segment_q" AS "segment_q",
+    "t0"."differs_segment_p" AS "differs_segment_p",
+    "t0"."differs_segment_q" AS "differs_segment_q",
     MIN(CASE WHEN ("t0"."effect_lower" > 0) OR ("t0"."effect_upper" < 0) THEN "t0"."bucket" END) OVER (
       PARTITION BY "t0"."topic", "t0"."segment", "t0"."segment_value", "t0"."arm_number"
       ORDER BY "t0"."bucket_number" ASC
@@ -1564,7 +1724,12 @@ SELECT
       END
     ),
     ''
-  ) AS "caution"
+  ) AS "caution",
+  CASE
+    WHEN CASE WHEN isNotNull("t0"."differs_segment_p") THEN "t0"."differs_segment_q" ELSE NULL END > 1.0
+    THEN 1.0
+    ELSE CASE WHEN isNotNull("t0"."differs_segment_p") THEN "t0"."differs_segment_q" ELSE NULL END
+  END AS "differs_q_value"
 FROM "sq_decisions" AS "t0"
 ORDER BY
   "t0"."topic" ASC,

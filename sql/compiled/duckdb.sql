@@ -430,7 +430,7 @@ WITH "sq_rows" AS (
   /* From here to the grid, buckets and arms without units get empty rows. */
   SELECT
     "topic", "segment", "segment_value", "bucket", "arm", "n", "mean", "variance", "events_end_early",
-    CAST(CASE "arm" WHEN 'control' THEN 0 WHEN 'green' THEN 1 END AS BIGINT) AS "arm_number",
+    CAST(CASE "arm" WHEN 'control' THEN 0 WHEN 'green' THEN 1 ELSE 2 END AS BIGINT) AS "arm_number",
     DENSE_RANK() OVER (PARTITION BY "topic" ORDER BY "bucket" ASC RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) - 1 AS "bucket_number"
   FROM "sq_marked_moments" AS "t0"
 ), "sq_extents" AS (
@@ -530,12 +530,13 @@ WITH "sq_rows" AS (
     "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
     "mean", "variance", "control", "total_n", "positives", "negatives", "cuts",
     MAX(CASE WHEN ("n" > 0) AND ("n" = "total_n") THEN "mean" END) OVER (PARTITION BY "topic", "segment", "segment_value", "arm_number") AS "origin_mean",
-    COALESCE(SUM("total_n") OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number"), 0) AS "split_total"
+    COALESCE(SUM("total_n") OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number"), 0) AS "split_total",
+    CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE) AS "planned_share"
   FROM "sq_running_counts" AS "t0"
 ), "sq_running_sums" AS (
   SELECT
     "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
-    "control", "total_n", "origin_mean", "positives", "negatives", "split_total", "cuts",
+    "control", "total_n", "origin_mean", "positives", "negatives", "cuts", "split_total",
     SUM("n" * ("mean" - CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END)) OVER (
       PARTITION BY "topic", "segment", "segment_value", "arm_number"
       ORDER BY "bucket_number" ASC
@@ -549,13 +550,13 @@ WITH "sq_rows" AS (
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS "sum_variance",
     MAX(
-      ((("total_n" / NULLIF("split_total", 0)) - CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE)) * (("total_n" / NULLIF("split_total", 0)) - CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE))) / (CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE) * (1 - CAST(CASE "arm" WHEN 'control' THEN 0.5 WHEN 'green' THEN 0.5 END AS DOUBLE)))
+      ((("total_n" / NULLIF("split_total", 0)) - "planned_share") * (("total_n" / NULLIF("split_total", 0)) - "planned_share")) / ("planned_share" * (1 - "planned_share"))
     ) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "split_distance"
   FROM "sq_origins" AS "t0"
 ), "sq_running_moments" AS (
   SELECT
     "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
-    "control", "total_n", "positives", "negatives", "split_total", "split_distance", "cuts",
+    "control", "total_n", "positives", "negatives", "cuts", "split_total", "split_distance",
     CASE WHEN "total_n" > 0 THEN "origin_mean" ELSE 0.0 END + ("sum_mean" / NULLIF("total_n", 0)) AS "raw_mean",
     ("sum_variance" / NULLIF("total_n", 0)) - (("sum_mean" / NULLIF("total_n", 0)) * ("sum_mean" / NULLIF("total_n", 0))) AS "raw_variance",
     "sum_variance" / NULLIF("total_n", 0) AS "raw_gross_variance"
@@ -564,7 +565,7 @@ WITH "sq_rows" AS (
   /* Rounding error is not variance. */
   SELECT
     "topic", "segment", "segment_value", "comparisons", "bucket_number", "arm_number", "arm", "bucket", "n",
-    "control", "total_n", "positives", "negatives", "split_total", "split_distance", "cuts",
+    "control", "total_n", "positives", "negatives", "cuts", "split_total", "split_distance",
     CASE WHEN ("raw_mean" * "raw_mean") <= ("raw_gross_variance" * 1e-26) THEN 0.0 ELSE "raw_mean" END AS "cumulative_mean",
     CASE
       WHEN "raw_variance" <= (("raw_gross_variance" * 1e-13) + ("raw_mean" * "raw_mean" * 4e-30)) THEN 0.0
@@ -578,11 +579,11 @@ WITH "sq_rows" AS (
     "total_n", "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts",
     MAX(CASE WHEN "arm_number" = 0 THEN "positives" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "positives_control",
     MAX(CASE WHEN "arm_number" = 0 THEN "negatives" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "negatives_control",
+    MAX(CASE WHEN "arm_number" = 0 THEN "cuts" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "cut_control",
     MAX(CASE WHEN "arm_number" = 0 THEN "total_n" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "n_control",
     MAX(CASE WHEN "arm_number" = 0 THEN "cumulative_mean" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "mean_control",
     MAX(CASE WHEN "arm_number" = 0 THEN "cumulative_variance" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "variance_control",
     MAX(CASE WHEN "arm_number" = 0 THEN "n" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "new_control",
-    MAX(CASE WHEN "arm_number" = 0 THEN "cuts" END) OVER (PARTITION BY "topic", "segment", "segment_value", "bucket_number") AS "cut_control",
     CASE WHEN "comparisons" < 1.0 THEN 1.0 ELSE "comparisons" END AS "correction",
     CASE
       WHEN (
@@ -608,7 +609,7 @@ WITH "sq_rows" AS (
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
-    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
+    "negatives_control", "cut_control", "n_control", "mean_control", "variance_control", "correction",
     "srm_p_value",
     CASE WHEN ("n_control" >= 30) AND ("total_n" >= 30) THEN "n_control" END AS "n0",
     CASE WHEN ("n_control" >= 30) AND ("total_n" >= 30) THEN "total_n" END AS "n1",
@@ -661,7 +662,7 @@ WITH "sq_rows" AS (
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
-    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
+    "negatives_control", "cut_control", "n_control", "mean_control", "variance_control", "correction",
     "srm_p_value", "n_both", "effect",
     ("n0" + "n1") * CASE
       WHEN (("variance_control" / ("n0" - 1)) + ("cumulative_variance" / ("n1" - 1))) < (((("variance_control" / "n1") + ("cumulative_variance" / "n0")) * ("n0" + "n1")) / (("n0" + "n1") - 2))
@@ -701,7 +702,7 @@ WITH "sq_rows" AS (
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
-    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
+    "negatives_control", "cut_control", "n_control", "mean_control", "variance_control", "correction",
     "srm_p_value", "effect", "w0", "w1", "x0", "x1", "share_alarms",
     SQRT(CASE WHEN "effect_variance" > 0 THEN "effect_variance" END) * "beta" AS "radius",
     SQRT(("n_both" * 0.001) + 1) * EXP(
@@ -712,14 +713,20 @@ WITH "sq_rows" AS (
       END
     ) AS "crossing_level",
     ("variance_control" > 0) AND ("cumulative_variance" > 0) AS "both_vary",
-    "n_both" * "beta" * "beta" AS "critical"
+    "n_both" * "beta" * "beta" AS "critical",
+    CASE
+      WHEN (("w0" / NULLIF("mean_control" * "mean_control", 0)) + ("w1" / NULLIF("cumulative_mean" * "cumulative_mean", 0))) < (("x0" / NULLIF("mean_control" * "mean_control", 0)) + ("x1" / NULLIF("cumulative_mean" * "cumulative_mean", 0)))
+      THEN ("x0" / NULLIF("mean_control" * "mean_control", 0)) + ("x1" / NULLIF("cumulative_mean" * "cumulative_mean", 0))
+      ELSE ("w0" / NULLIF("mean_control" * "mean_control", 0)) + ("w1" / NULLIF("cumulative_mean" * "cumulative_mean", 0))
+    END AS "log_error"
   FROM "sq_variances" AS "t0"
 ), "sq_lift_critical" AS (
   /* Benjamini-Hochberg across segments. */
+  /* Whether a segment value's log ratio differs from the weighted mean of the others'. */
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
-    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
+    "negatives_control", "cut_control", "n_control", "mean_control", "variance_control", "correction",
     "srm_p_value", "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical", "share_alarms",
     CASE
       WHEN "both_vary" THEN CASE
@@ -734,16 +741,40 @@ WITH "sq_rows" AS (
         ELSE "critical"
       END
     END AS "lift_c",
-    CASE WHEN "segment" > 0 THEN "crossing_level" END AS "segment_p"
+    CASE WHEN "segment" > 0 THEN "crossing_level" END AS "segment_p",
+    LN(
+      CASE
+        WHEN CASE
+          WHEN "both_vary"
+          AND (("mean_control" * "cumulative_mean") > 0)
+          AND (("critical" * "log_error") < 1) THEN "log_error"
+        END > 0 THEN "cumulative_mean" / NULLIF("mean_control", 0)
+      END
+    ) AS "differs_log",
+    1.0 / NULLIF(
+      CASE
+        WHEN "both_vary"
+        AND (("mean_control" * "cumulative_mean") > 0)
+        AND (("critical" * "log_error") < 1) THEN "log_error"
+      END,
+      0
+    ) AS "differs_precision",
+    CASE
+      WHEN CASE
+        WHEN "both_vary"
+        AND (("mean_control" * "cumulative_mean") > 0)
+        AND (("critical" * "log_error") < 1) THEN "log_error"
+      END > 0 THEN "n_control" + "total_n"
+    END AS "differs_n"
   FROM "sq_effect_bounds" AS "t0"
 ), "sq_lift_quadratics" AS (
   /* Fieller's bounds on the lift: a quadratic for each of three variances. */
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
-    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
+    "negatives_control", "cut_control", "n_control", "mean_control", "variance_control", "correction",
     "srm_p_value", "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical", "share_alarms",
-    "segment_p",
+    "segment_p", "differs_log", "differs_precision", "differs_n",
     CASE
       WHEN ("mean_control" * "mean_control") > ("lift_c" * "w0") THEN ("mean_control" * "mean_control") - ("lift_c" * "w0")
     END AS "own_a",
@@ -783,13 +814,16 @@ WITH "sq_rows" AS (
     ("segment_p" * COUNT("segment_p") OVER (PARTITION BY "topic", "bucket_number")) / NULLIF(
       COUNT("segment_p") OVER (PARTITION BY "topic", "bucket_number" ORDER BY "segment_p" ASC RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW),
       0
-    ) AS "scaled_p"
+    ) AS "scaled_p",
+    SUM("differs_log" * "differs_precision") OVER (PARTITION BY "topic", "bucket_number", "segment", "arm_number") - ("differs_log" * "differs_precision") AS "differs_logs",
+    SUM("differs_precision") OVER (PARTITION BY "topic", "bucket_number", "segment", "arm_number") - "differs_precision" AS "differs_precisions",
+    SUM("differs_n") OVER (PARTITION BY "topic", "bucket_number", "segment", "arm_number") - "differs_n" AS "differs_units"
   FROM "sq_lift_critical" AS "t0"
 ), "sq_lift_roots" AS (
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
-    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
+    "negatives_control", "cut_control", "n_control", "mean_control", "variance_control", "correction",
     "srm_p_value", "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical", "share_alarms",
     "segment_p",
     CASE WHEN "own_a" > 0 THEN "own_b" + CASE WHEN "own_b" < 0 THEN -(
@@ -824,15 +858,35 @@ WITH "sq_rows" AS (
       END,
       0
     ) AS "buyers_near",
-    MIN("scaled_p") OVER (PARTITION BY "topic", "bucket_number" ORDER BY "segment_p" DESC ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) AS "segment_q"
+    MIN("scaled_p") OVER (PARTITION BY "topic", "bucket_number" ORDER BY "segment_p" DESC ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW) AS "segment_q",
+    CASE
+      WHEN "segment" > 0 THEN SQRT(
+        (CASE WHEN "differs_units" > 0 THEN ("differs_n" * "differs_units") / ("differs_n" + "differs_units") END * 0.001) + 1
+      ) * EXP(
+        CASE
+          WHEN (
+            (
+              -(
+                CASE WHEN "differs_units" > 0 THEN ("differs_n" * "differs_units") / ("differs_n" + "differs_units") END
+              ) * CASE WHEN "differs_units" > 0 THEN ("differs_n" * "differs_units") / ("differs_n" + "differs_units") END * 0.001 * (((("differs_log" - ("differs_logs" / CASE WHEN ("differs_units" > 0) AND ("differs_precisions" > 0) THEN "differs_precisions" END)) * ("differs_log" - ("differs_logs" / CASE WHEN ("differs_units" > 0) AND ("differs_precisions" > 0) THEN "differs_precisions" END))) / ((1 / "differs_precision") + (1 / CASE WHEN ("differs_units" > 0) AND ("differs_precisions" > 0) THEN "differs_precisions" END))) / CASE WHEN "differs_units" > 0 THEN ("differs_n" * "differs_units") / ("differs_n" + "differs_units") END)
+            ) / (((CASE WHEN "differs_units" > 0 THEN ("differs_n" * "differs_units") / ("differs_n" + "differs_units") END * 0.001) + 1) * 2)
+          ) < -700.0 THEN -700.0
+          ELSE (
+            -(
+              CASE WHEN "differs_units" > 0 THEN ("differs_n" * "differs_units") / ("differs_n" + "differs_units") END
+            ) * CASE WHEN "differs_units" > 0 THEN ("differs_n" * "differs_units") / ("differs_n" + "differs_units") END * 0.001 * (((("differs_log" - ("differs_logs" / CASE WHEN ("differs_units" > 0) AND ("differs_precisions" > 0) THEN "differs_precisions" END)) * ("differs_log" - ("differs_logs" / CASE WHEN ("differs_units" > 0) AND ("differs_precisions" > 0) THEN "differs_precisions" END))) / ((1 / "differs_precision") + (1 / CASE WHEN ("differs_units" > 0) AND ("differs_precisions" > 0) THEN "differs_precisions" END))) / CASE WHEN "differs_units" > 0 THEN ("differs_n" * "differs_units") / ("differs_n" + "differs_units") END)
+          ) / (((CASE WHEN "differs_units" > 0 THEN ("differs_n" * "differs_units") / ("differs_n" + "differs_units") END * 0.001) + 1) * 2)
+        END
+      )
+    END AS "differs_segment_p"
   FROM "sq_lift_quadratics" AS "t0"
 ), "sq_lift_ends" AS (
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
-    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
+    "negatives_control", "cut_control", "n_control", "mean_control", "variance_control", "correction",
     "srm_p_value", "effect", "w0", "w1", "x0", "x1", "radius", "crossing_level", "critical", "own_far",
-    "values_far", "share_alarms", "segment_p", "segment_q",
+    "values_far", "share_alarms", "segment_p", "segment_q", "differs_segment_p",
     LEAST(
       "own_far", "own_near", "values_far", "values_near",
       CASE WHEN ("mean_control" * "cumulative_mean") > 0 THEN "buyers_far" ELSE "own_far" END,
@@ -847,14 +901,22 @@ WITH "sq_rows" AS (
         -(CASE WHEN ("mean_control" * "cumulative_mean") > 0 THEN "buyers_far" ELSE "own_far" END),
         -(CASE WHEN ("mean_control" * "cumulative_mean") > 0 THEN "buyers_near" ELSE "own_far" END)
       )
-    ) AS "greatest_root"
+    ) AS "greatest_root",
+    ("differs_segment_p" * COUNT("differs_segment_p") OVER (PARTITION BY "topic", "bucket_number")) / NULLIF(
+      COUNT("differs_segment_p") OVER (
+        PARTITION BY "topic", "bucket_number"
+        ORDER BY "differs_segment_p" ASC
+        RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+      ),
+      0
+    ) AS "differs_scaled_p"
   FROM "sq_lift_roots" AS "t0"
 ), "sq_bounds" AS (
   SELECT
     "topic", "segment", "segment_value", "bucket_number", "arm_number", "arm", "bucket", "control", "total_n",
     "cumulative_mean", "cumulative_variance", "positives", "negatives", "cuts", "positives_control",
-    "negatives_control", "n_control", "mean_control", "variance_control", "cut_control", "correction",
-    "srm_p_value", "effect", "crossing_level", "share_alarms", "segment_p", "segment_q",
+    "negatives_control", "cut_control", "n_control", "mean_control", "variance_control", "correction",
+    "srm_p_value", "effect", "crossing_level", "share_alarms", "segment_p", "segment_q", "differs_segment_p",
     "effect" - "radius" AS "effect_lower",
     "effect" + "radius" AS "effect_upper",
     "effect" / NULLIF(ABS("mean_control"), 0) AS "lift",
@@ -872,15 +934,20 @@ WITH "sq_rows" AS (
     AND (
       (("critical" * 16 * CASE WHEN "w0" < "x0" THEN "x0" ELSE "w0" END) >= ("mean_control" * "mean_control"))
       OR (("critical" * 16 * CASE WHEN "w1" < "x1" THEN "x1" ELSE "w1" END) >= ("cumulative_mean" * "cumulative_mean"))
-    ) AS "imprecise"
+    ) AS "imprecise",
+    MIN("differs_scaled_p") OVER (
+      PARTITION BY "topic", "bucket_number"
+      ORDER BY "differs_segment_p" DESC
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS "differs_segment_q"
   FROM "sq_lift_ends" AS "t0"
 ), "sq_decisions" AS (
   SELECT
     "topic", "segment", "segment_value", "arm", "bucket", "control", "total_n", "cumulative_mean",
     "cumulative_variance", "positives", "negatives", "cuts", "positives_control", "negatives_control",
-    "n_control", "mean_control", "variance_control", "cut_control", "correction", "srm_p_value", "effect",
+    "cut_control", "n_control", "mean_control", "variance_control", "correction", "srm_p_value", "effect",
     "crossing_level", "effect_lower", "effect_upper", "lift", "lift_lower", "lift_upper", "imprecise",
-    "share_alarms", "segment_p", "segment_q",
+    "share_alarms", "segment_p", "segment_q", "differs_segment_p", "differs_segment_q",
     MIN(CASE WHEN ("effect_lower" > 0) OR ("effect_upper" < 0) THEN "bucket" END) OVER (
       PARTITION BY "topic", "segment", "segment_value", "arm_number"
       ORDER BY "bucket_number" ASC
@@ -953,7 +1020,12 @@ SELECT
       END
     ),
     ''
-  ) AS "caution"
+  ) AS "caution",
+  CASE
+    WHEN CASE WHEN "t0"."differs_segment_p" IS NOT NULL THEN "t0"."differs_segment_q" ELSE NULL END > 1.0
+    THEN 1.0
+    ELSE CASE WHEN "t0"."differs_segment_p" IS NOT NULL THEN "t0"."differs_segment_q" ELSE NULL END
+  END AS "differs_q_value"
 FROM "sq_decisions" AS "t0"
 ORDER BY
   "t0"."topic" ASC,

@@ -36,7 +36,11 @@ def value_at(page, y):
 @pytest.mark.parametrize("shape", shapes.ALL_SHAPES)
 def test_every_view_of_every_shape_fits_a_phone(visit, shape):
     page = visit(shape(), width=360)
-    for link in page.locator(".metrics button").all()[:4]:
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    if page.is_visible("#overview"):
+        page.click("#overview a")
+        page.wait_for_selector("#charts")
+    for link in page.locator(".metrics button:visible").all()[:4]:
         link.click()
         for measure in ("effect", "lift"):
             page.check(f"[value={measure}]")
@@ -65,9 +69,12 @@ def test_the_switches_change_the_numbers(visit):
 
 def test_experiments_offer_their_own_metrics_and_units(visit):
     page = visit(shapes.experiments())
+    page.click("#overview a")
+    page.wait_for_selector("#charts")
     assert page.locator("#metric option").all_inner_texts() == ["a", "b"]
     assert "mismatch" not in page.inner_text("#history")
     page.select_option("#experiment", "second")
+    page.wait_for_selector("[data-experiment=second] .metrics")
     assert page.locator("#metric option").all_inner_texts() == ["b"]
     assert readout(page).startswith("bucket 9: -10.0%")
     assert "mismatch" in page.inner_text("#history")
@@ -81,6 +88,37 @@ def test_experiments_offer_their_own_metrics_and_units(visit):
         "33.3%",
         "50.0%",
     ]
+
+
+@pytest.mark.parametrize("width", [360, 1100])
+def test_the_overview_leads_to_each_experiments_own_address(visit, width):
+    page = visit(shapes.team(), width=width)
+    first = page.inner_text("#overview tbody tr")
+    assert all(words in first for words in ("Ship", "20 days", "units", "Buyers")) and not page.is_visible(
+        "#charts"
+    )
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    page.click("#overview a:text('cart & pay')")
+    page.wait_for_selector("#charts")
+    shown = page.inner_text("#decision")
+    places = [
+        shown.index(words)
+        for words in ("GOALS", "Of all users <", "GUARDRAILS", "wait\n", "OTHER METRICS", "visits")
+    ]
+    assert places == sorted(places) and "% → 3" in shown and "the lift really differs" in shown
+    assert page.locator(".experiment:visible").count() == 1 and page.locator(".phase").count() == 0
+
+    page.goto(page.url.partition("#")[0] + "#experiment=ramp")
+    page.reload()
+    assert "90% bounds" in page.inner_text("#history") and page.locator("#units .phase").count() == 1
+    page.locator("#history .chart").scroll_into_view_if_needed()
+    box = page.locator("#history .phase").bounding_box()
+    page.mouse.move(box["x"], box["y"] + 20)
+    assert readout(page).startswith("2025-03-11")
+    page.click(".experiment:visible .back a")
+    page.click("#overview tr:nth-child(3) a")
+    page.wait_for_selector("#charts")
+    assert MARKUP in page.inner_text("#history") and page.locator("img").count() == 0
 
 
 def test_an_arm_is_chosen_by_its_switch_or_its_row(visit):

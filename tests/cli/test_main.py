@@ -112,11 +112,16 @@ def test_a_dry_run_needs_bigquery(cli, tmp_path):
 
 def test_the_demos_bounds_hold_the_truth_that_it_states(cli, tmp_path):
     code, out, _ = cli("demo")
-    assert (
-        code == 0
-        and "+12.0% for orders and revenue, +6.7% for converted, and 0% for order_value"
-        in " ".join(out.split())
-    )
+    assert code == 0 and "+12% in checkout, +15% in one_click, +4% in search" in " ".join(out.split())
+    assert all(words in out[:600] for words in ("Stop button", "Ship green", "Keep testing ranked"))
+    rows = json.loads(cli("run", "seqsql-demo/team.yml", "--format", "json").out)
+    truth = {"checkout": 0.12, "one_click": 0.15, "search": 0.04}
+    bounded = [
+        row for row in rows if row["lift_lower"] and (row["metric"], row["segment"]) == ("revenue", "(all)")
+    ]
+    assert len(bounded) > 60
+    assert all(row["lift_lower"] < truth[row["experiment"]] < row["lift_upper"] for row in bounded)
+
     truth = {"orders": 0.12, "revenue": 0.12, "converted": 0.067, "order_value": 0}
     rows = json.loads(cli("run", "seqsql-demo/checkout.yml", "--format", "json").out)
     bounded = [row for row in rows if row["lift_lower"] is not None and row["segment"] == "(all)"]

@@ -81,13 +81,3 @@ def bigquery():
 def warehouse(request):
     """For `parametrize("warehouse", names, indirect=True)`."""
     return request.getfixturevalue(request.param)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Keep an engine's tests in one worker, so that it starts once."""
-    for item in items:
-        for engine in ("spark", "bigquery", "snowflake", "clickhouse", "postgres"):
-            if "tests/engines" in item.nodeid and engine in item.nodeid:
-                item.add_marker(pytest.mark.xdist_group(engine))
-                break

@@ -11,15 +11,44 @@ import pytest
 
 import seqsql
 from tests.helpers import assert_same, database
-from tests.worlds import AUTUMN, DAY, HOUR, METRICS, SPRING, World, phases, tables, with_accounts, with_parts
+from tests.worlds import (
+    AUTUMN,
+    DAY,
+    ENTRIES,
+    FURTHER_METRICS,
+    HOUR,
+    METRICS,
+    SPRING,
+    World,
+    phases,
+    programme,
+    tables,
+    with_accounts,
+    with_parts,
+)
 
 ENGINES = ["duckdb", "postgres", "spark", "clickhouse", "snowflake", "bigquery"]
 LOOSE = {"control": "a", "min_units": 3, "rho2": 0.1, "alpha": 0.5}
 
 
 def every_metric_kind():
-    spec = LOOSE | {"segments": ["country"], "timezone": "America/New_York", "metrics": with_parts(METRICS)}
+    spec = LOOSE | {
+        "segments": ["country"],
+        "timezone": "America/New_York",
+        "metrics": with_parts([name for name in METRICS if name not in FURTHER_METRICS]),
+    }
     world = World(tables(1, 60, kinds=("instant", "instant", "local")), spec)
+    return world.tables, world.full_spec, None
+
+
+def further_aggregates():
+    names = ["returned", "kinds", "least", "active_days", "wait", "regular", "three_steps"]
+    spec = LOOSE | {
+        "timezone": "America/New_York",
+        "metrics": with_parts(names),
+        "activation": {"events": "visits"},
+    }
+    world = World(tables(1, 50, kinds=("instant", "instant", "local"), arms="ab"), spec)
     return world.tables, world.full_spec, None
 
 
@@ -59,6 +88,17 @@ def phases_and_tables_that_end_early():
     return data, world.full_spec, None
 
 
+def a_programme():
+    entries = {
+        name: ENTRIES[name] | {"metrics": ["converted", "score"], "goals": ["converted", "score"]}
+        for name in ("two", "bandit")
+    }
+    world = programme(
+        entries | {"one": {"metrics": ["spent"], "segments": ["device"], "end": SPRING + 3 * DAY}}, 50
+    )
+    return world.tables, world.full_spec, None
+
+
 def awkward_names_and_degenerate_cells():
     rng = random.Random(5)
     control, other = 'it\'s \\ "A" 100%', "{{ b }} ; -- é\\'"
@@ -87,10 +127,12 @@ def awkward_names_and_degenerate_cells():
 
 CASES = [
     every_metric_kind,
+    further_aggregates,
     weeks_dates_and_a_planned_split,
     hours_as_the_clocks_go_back,
     several_experiments_by_month,
     phases_and_tables_that_end_early,
+    a_programme,
     awkward_names_and_degenerate_cells,
 ]
 

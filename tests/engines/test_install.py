@@ -35,4 +35,4 @@ def test_an_install_runs_the_demo(source, tmp_path):
     assert (packages / "seqsql" / "py.typed").exists()
     out = subprocess.check_output([python.with_name("seqsql"), "demo"], cwd=tmp_path, text=True)
     assert "true lift" in out and "Better" in out
-    assert "order_value" in (tmp_path / "seqsql-demo" / "report.html").read_text()
+    assert "Ship green" in (tmp_path / "seqsql-demo" / "report.html").read_text()

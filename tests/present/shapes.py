@@ -29,6 +29,38 @@ def finalized(*parts, **settings):
     return seqsql.finalize(pd.concat(parts, ignore_index=True), control="control", **settings)
 
 
+@functools.cache
+def team():
+    random, size = np.random.default_rng(5), 30_000
+    name, day = random.choice(["cart & pay", "ramp", MARKUP], size), random.uniform(0, 20, size)
+    green = random.random(size) < np.where((name == "ramp") & (day < 10), 0.1, 0.5)
+    device = random.choice(["ios", "web"], size)
+    units = {"name": name, "arm": np.where(green, "green", "control"), "device": device}
+    units["at"] = pd.Timestamp("2025-03-01") + pd.to_timedelta(day, "D")
+    units["bought"] = random.random(size) < 0.28 + 0.16 * (green & (name == "cart & pay") & (device == "ios"))
+    units |= {"wait": random.normal(10, 1, size), "visits": random.poisson(3, size)}
+    metrics = {"visits": {"column": "visits"}, "wait": {"column": "wait", "better": "lower", "margin": "5%"}}
+    metrics["bought"] = {"column": "bought", "label": "Buyers", "description": f"Of all users {MARKUP}"}
+    ramp = [
+        {"start": f"2025-03-{day}", "arms": {"control": n, "green": 1}} for day, n in (("01", 9), ("11", 1))
+    ]
+    return seqsql.run(
+        {
+            "units": {"table": pd.DataFrame(units), "arm": "arm", "time": "at", "experiment": "name"},
+            "experiments": {
+                "cart & pay": {"segments": "device"},
+                "ramp": {"phases": ramp, "alpha": 0.1},
+                MARKUP: {},
+                "none": {},
+            },
+        },
+        control="control",
+        metrics=metrics,
+        goals="bought",
+        guardrails="wait",
+    )
+
+
 def against_ten(mean, **options):
     return moments({"control": 10, "green": mean}, **options)
 

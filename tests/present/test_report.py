@@ -195,5 +195,5 @@ def test_the_demo_writes_the_report_without_matplotlib(tmp_path):
     code = "import sys; sys.modules['matplotlib'] = None; from seqsql.cli.main import main; main(['demo'])"
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, capture_output=True)
     page = (tmp_path / "seqsql-demo" / "report.html").read_text(encoding="utf-8")
-    assert "green is better on converted, orders and revenue; undecided on order_value." in page
+    assert "Ship green: it improves Revenue" in page
     assert str(tmp_path) not in page

@@ -7,7 +7,6 @@ import pytest
 import yaml
 
 import seqsql
-from seqsql import demo
 from seqsql.spec.json_schema import json_schema
 from seqsql.spec.load import load
 from tests.helpers import only
@@ -122,7 +121,10 @@ def test_an_experiment_built_in_code_raises_the_packages_error():
 def test_the_json_schema_is_current_and_judges_specs():
     assert (ROOT / "docs" / "spec.schema.json").read_text() == json_schema(), "run make generated"
     validator = jsonschema.Draft202012Validator(json.loads(json_schema()))
-    for text in (demo.SPEC, (ROOT / "sql" / "checkout.yml").read_text(), BASE + "metrics: [y]"):
+    for text in (
+        *(file.read_text() for file in [*ROOT.glob("seqsql/demo/*.yml"), ROOT / "sql/checkout.yml"]),
+        BASE + "metrics: [y]",
+    ):
         validator.validate(json.loads(json.dumps(yaml.safe_load(text), default=str)))
     for text in (BASE + "metrics: [y]\nsegmnets: []", BASE + "metrics: {m: {aggregate: summ}}", BASE):
         assert not validator.is_valid(yaml.safe_load(text))

@@ -24,7 +24,7 @@ class Aggregate:
     name: str
     column: Literal["number", "id"] | None = None
     """What it needs its `column` as, if it takes one."""
-    needs_steps = lower_is_better = False
+    needs_steps = lower_is_better = is_yes_or_no = False
     has_a_tail = True
     """Whether a few units can have far larger values than the rest."""
 

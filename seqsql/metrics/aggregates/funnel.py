@@ -9,7 +9,7 @@ class Funnel(Aggregate):
     latest at which those after them can be begun.
     """
 
-    name, needs_steps, has_a_tail = "funnel", True, False
+    name, needs_steps, has_a_tail, is_yes_or_no = "funnel", True, False, True
 
     def marks(self, events: UnitEvents) -> tuple[Column, ...]:
         inner = _inner_steps(events)

@@ -6,7 +6,7 @@ from seqsql.moments import ALL
 from seqsql.outcome import Outcome
 from seqsql.present import ranges, standings, templates, wording
 from seqsql.present.report import exposure
-from seqsql.present.report.histories import Histories
+from seqsql.present.report.histories import Histories, phase_marks
 from seqsql.present.standings import Comparison, Row, Standing
 from seqsql.text import inert
 
@@ -31,6 +31,8 @@ def views(outcome: Outcome, comparisons: list[Comparison], histories: Histories)
             "arm": inert(comparison.arm),
             "control": inert(comparison.control),
             "mismatched": comparison.experiment in outcome.mismatches,
+            "confidence": wording.confidence(comparison.rules.alpha),
+            "phases": phase_marks(outcome.of(comparison.experiment), standing.definition.window),
             "units": exposure.key(outcome, comparison.experiment, standing.metric),
             **_view(standing, histories, listed, traced),
         }
@@ -65,6 +67,9 @@ def _view(standing: Standing, histories: Histories, listed: int, traced: int) ->
         return {
             "name": inert(name),
             "tally": standings.tally(rows),
+            "difference": inert(
+                standings.difference(name, rows) or f"The lift is not known to differ by {name}."
+            ),
             "size": len(rows),
             "shown": SHOWN_VALUES,
             "range": range_with(kept[:SHOWN_VALUES]),
@@ -78,7 +83,7 @@ def _view(standing: Standing, histories: Histories, listed: int, traced: int) ->
         }
 
     return {
-        "metric": inert(standing.metric),
+        "metric": inert(standing.title),
         "goal": wording.goal(definition),
         "lowerIsBetter": definition.lower_is_better,
         "margin": margins,

@@ -5,7 +5,7 @@ from typing import Any
 
 from seqsql.outcome import Outcome
 from seqsql.present import standings
-from seqsql.present.report.histories import time_axis
+from seqsql.present.report.histories import phase_marks, time_axis
 from seqsql.text import inert
 
 
@@ -31,6 +31,7 @@ def _chart(arms: dict[str, dict[Any, int]], outcome: Outcome) -> dict[str, Any]:
     planned = None if outcome.rules.phases else outcome.rules.arms
     return {
         "exposed": outcome.units is not None,
+        "phases": phase_marks(outcome),
         "axis": None if buckets == [None] else time_axis(buckets),
         "arms": [
             {

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from seqsql.outcome import Outcome
 from seqsql.present import ranges, wording
 from seqsql.present.standings import Row
 from seqsql.spec.resolved import ResolvedMetric
@@ -104,6 +105,15 @@ def time_axis(buckets: list[Any]) -> dict[str, Any]:
         "labels": [wording.when(bucket) for bucket in buckets],
         "numeric": not any(isinstance(bucket, dt.date) for bucket in buckets),
     }
+
+
+def phase_marks(outcome: Outcome, window: dt.timedelta | None = None) -> list[dict[str, Any]]:
+    """Where on a time axis the units of each later phase come in: for a metric, once their window closes."""
+    times = [start + (window or dt.timedelta()) for start in outcome.phase_starts]
+    return [
+        {"place": _place(time if outcome.bucket == "hour" else time.date()), "label": f"phase {number}"}
+        for number, time in enumerate(times[1:], 2)
+    ]
 
 
 def _place(bucket: Any) -> float:

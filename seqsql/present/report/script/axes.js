@@ -35,7 +35,7 @@ function bucketTicks({ places, labels: names, numeric }, x, width) {
   return chosen;
 }
 
-function timeChart({ axis, range, levels, levelLabel, width, height, description }) {
+function timeChart({ axis, phases, range, levels, levelLabel, width, height, description }) {
   const [left, right, top, bottom] = [textWidth(levels.map(levelLabel)) + 18, width - 8, 22, height - 24];
   const x = scale([axis.places[0], axis.places.at(-1)], left + 4, right - 4);
   const y = scale(range, bottom, top);
@@ -55,6 +55,12 @@ function timeChart({ axis, range, levels, levelLabel, width, height, description
       svg("line", { class: "grid", x1: at, x2: at, y1: bottom, y2: bottom + 5 }),
       centred(label, at, bottom + 18, width),
     ]),
+    phases
+      .filter(({ place }) => place > axis.places[0] && place <= axis.places.at(-1))
+      .map(({ place, label }) => [
+        svg("line", { class: "phase", x1: x(place), x2: x(place), y1: top, y2: bottom }),
+        svg("text", { class: "halo", x: x(place) + 4, y: bottom - 5 }, label),
+      ]),
     area,
   );
   return { root, area, left, right, top, bottom, width, x: (i) => x(axis.places[i]), y: nearY };

@@ -46,6 +46,7 @@ function drawOverTime(card, entry, view, difference, title) {
   const width = chartWidth(card);
   const chart = timeChart({
     axis: view.axis,
+    phases: view.phases,
     range,
     levels: ticks(range, 7),
     levelLabel: (level) => tickLabel(level, difference),
@@ -62,7 +63,7 @@ function drawOverTime(card, entry, view, difference, title) {
   followPointer(chart, points[0].i, points.at(-1).i, (i) => {
     fill(readout, reading(points[i - points[0].i], entry, view.axis, difference));
   });
-  card.append(readout, chart.root, html("p", { class: "quiet" }, historyLegend(points, range, entry)));
+  card.append(readout, chart.root, html("p", { class: "quiet" }, historyLegend(points, range, entry, view)));
 }
 
 function drawBounds(chart, points) {
@@ -120,11 +121,12 @@ function statement(estimate, bounds, verdict) {
   return [html("b", {}, estimate), ` (${bounds}). ${verdict}.`];
 }
 
-function historyLegend(points, [low, high], entry) {
+function historyLegend(points, [low, high], entry, view) {
   const beyond = ({ lower, upper }) => (lower !== null && lower < low) || (upper !== null && upper > high);
   const oneSided = ({ lower, upper }) => (lower === null) !== (upper === null);
   return [
-    `The line is the estimate, and the band its ${shared.confidence} bounds.`,
+    `The line is the estimate, and the band its ${view.confidence} bounds.`,
+    view.phases.length > 0 && "A phase is marked where its units start to count.",
     points.some(beyond) && "The widest bounds run off the chart.",
     points.some(oneSided) && "Where one side has no bound, the band fills that side.",
     !points.every(isBounded) && "Where there is no band, there are no bounds.",

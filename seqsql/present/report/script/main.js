@@ -60,7 +60,7 @@ function redrawWhenResized() {
   let width = byId("charts").clientWidth;
   addEventListener("resize", () => {
     // A phone's address bar changes the height all the time.
-    if (width === byId("charts").clientWidth) return;
+    if (width === byId("charts").clientWidth || byId("charts").hidden) return;
     width = byId("charts").clientWidth;
     drawHistory(byId("history"), state, chooseValue);
     drawUnits(byId("units"), state);
@@ -69,6 +69,7 @@ function redrawWhenResized() {
 
 byId("switches").addEventListener("change", ({ target }) => {
   if (target.name === "difference") draw({ difference: target.value });
+  else if (target.id === "experiment") goTo(chosen("experiment"));
   else chooseView({ experiment: chosen("experiment"), metric: chosen("metric"), arm: chosen("arm") });
   // What this switch changes may be out of sight.
   if (target.id === "segment") byId("forests").querySelector(".segment").scrollIntoView({ block: "nearest" });
@@ -76,6 +77,14 @@ byId("switches").addEventListener("change", ({ target }) => {
 document.body.classList.add("scripted");
 document.querySelectorAll(".metrics").forEach(drawDecisionBars);
 document.querySelectorAll(".metrics .name span").forEach(linkMetric);
-byId("charts").hidden = false;
-chooseView({});
+if (shared.severalExperiments) {
+  addEventListener("hashchange", () => {
+    followAddress(chooseView);
+    scrollTo(0, 0);
+  });
+  followAddress(chooseView);
+} else {
+  byId("charts").hidden = false;
+  chooseView({});
+}
 redrawWhenResized();

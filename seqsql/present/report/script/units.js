@@ -23,11 +23,12 @@ function lineOf(k) {
   return `arm colour-${k % 5} dash-${k % 6}`;
 }
 
-function unitsChart({ axis, arms }, width, readout) {
+function unitsChart({ axis, arms, phases }, width, readout) {
   const most = arms.flatMap(({ counts }) => counts).reduce((a, b) => Math.max(a, b), 1);
   const range = [0, most * 1.05];
   const chart = timeChart({
     axis,
+    phases,
     range,
     levels: ticks(range, 5, 1),
     levelLabel: (level) => roundNumber(level),

@@ -1,4 +1,4 @@
-# Written by seqsql dbt. Edit the spec and run it again. Checksum: 34ba2308e255
+# Written by seqsql dbt. Edit the spec and run it again. Checksum: ea79deb6b562
 version: 2
 models:
 - name: checkout_results
@@ -59,3 +59,6 @@ models:
   - name: caution
     description: 'Why not to trust this row: sample ratio, split changed, differed before, events end early or early;
       else NULL.'
+  - name: differs_q_value
+    description: 'For segment rows: at most alpha if this value''s lift differs from that of the column''s other
+      values.'

@@ -1,0 +1,1 @@
+"""From the verdicts on goals and guardrails to what to do."""

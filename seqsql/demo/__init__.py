@@ -1,0 +1,1 @@
+"""Seeded experiments whose true effects are known."""

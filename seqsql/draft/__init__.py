@@ -1,0 +1,1 @@
+"""`seqsql init`: a first spec, guessed from the tables."""

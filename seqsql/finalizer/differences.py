@@ -1,0 +1,25 @@
+"""Whether a segment value's lift differs from that of its column's other values, in NumPy and in SQL."""
+
+from seqsql.finalizer.frame import Frame
+from seqsql.stats.boundary import crossing_level
+from seqsql.stats.estimates import Estimate
+from seqsql.stats.ops import Column, at_most
+
+
+def differs_q_value(frame: Frame, control: Estimate, arm: Estimate, variance: Column, rho2: Column) -> Column:
+    """`variance` is that of the log ratio, for the rows that take part."""
+    frame, takes_part = frame.view("differs_"), variance > 0
+    log, precision, n = frame.step(
+        "logs",
+        log=frame.ln(frame.where(takes_part, frame.divide(arm.mean, control.mean))),
+        precision=frame.divide(1.0, variance),
+        n=frame.where(takes_part, control.n + arm.n),
+    )
+    own = {"logs": log * precision, "precisions": precision, "units": n}
+    logs, precisions, units = frame.step(
+        "others", **{name: frame.sum_over_values(x) - x for name, x in own.items()}
+    )
+    precisions = frame.where((units > 0) & (precisions > 0), precisions)
+    gap, size = log - logs / precisions, frame.where(units > 0, n * units / (n + units))
+    level = crossing_level(frame, size, gap * gap / (1 / precision + 1 / precisions) / size, rho2)
+    return at_most(frame, frame.false_discovery_rate(level), 1.0)

@@ -1,0 +1,55 @@
+"""One experiment's share of what was fetched for several, as if it had been fetched alone."""
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from seqsql.moments import ALL, BIN, CLUSTERS, KEYS, STRATUM, value_columns
+from seqsql.query.fetch import Fetched
+from seqsql.spec.resolved import ResolvedExperiment
+
+
+def share_of(fetched: Fetched, whole: ResolvedExperiment, own: ResolvedExperiment) -> Fetched:
+    """Counts of the event tables belong to no experiment, and go to each that uses the table."""
+    is_own, names = pc.field("experiment") == own.name, [metric.name for metric in own.metrics]
+    moments = fetched.moments.filter(
+        is_own & pc.field("metric").isin(names) & pc.field("segment").isin([ALL, *own.segments])
+    )
+    subject, tally = pc.field("subject"), pc.field("tally")
+    of_tables = pc.starts_with(tally, "events_")
+    is_used = (of_tables & subject.isin(pa.array(own.event_tables, pa.string()))) | (
+        ~of_tables & subject.isin(names)
+    )
+    tallies = fetched.tallies.filter(
+        (is_own | pc.field("experiment").is_null()) & (subject.is_null() | is_used)
+    )
+
+    # A funnel's steps are tallied under the number of its value.
+    numbers = {value.with_open_cap: k for k, value in enumerate(own.values)}
+    steps = {
+        f"events_step_{k}_{j}": f"events_step_{numbers.get(value)}_{j}"
+        for k, value in enumerate(whole.values)
+        for j in range(len(value.steps or ()))
+    }
+    changes = {"experiment": pa.repeat(own.name, len(tallies))}
+    if steps:
+        changes["tally"] = pa.array(
+            [steps.get(name, name) for name in tallies["tally"].to_pylist()], pa.string()
+        )
+    for name, column in changes.items():
+        tallies = tallies.set_column(tallies.column_names.index(name), name, column)
+    return shaped(fetched._replace(moments=moments, tallies=tallies), own)
+
+
+def shaped(fetched: Fetched, experiment: ResolvedExperiment) -> Fetched:
+    """With only the columns that a query of this experiment returns."""
+    metrics, strata = experiment.metrics, [STRATUM] * experiment.rules.has_strata
+    values = value_columns(
+        paired=any(metric.estimator.needs_x for metric in metrics),
+        growing=any(metric.grows for metric in metrics),
+    )
+    values += [BIN, *CLUSTERS] * bool(experiment.parts) + ["latest"] * bool(experiment.event_tables)
+    counts = ["experiment", "tally", "subject", "bucket", "arm", "n", *[BIN] * bool(experiment.event_tables)]
+    return fetched._replace(
+        moments=fetched.moments.select([*KEYS, *strata, *values]),
+        tallies=fetched.tallies.select(counts + strata),
+    )

@@ -1,0 +1,71 @@
+"""`experiments`: how an entry's keys replace those at the top, and what one query must cover for all."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+from seqsql.spec.base import refuse
+from seqsql.spec.resolved import ResolvedExperiment
+from seqsql.text import suggestion
+
+OWN_KEYS = (
+    *("control", "first_is_control", "arms", "phases", "stratify", "start", "end", "segments"),
+    *("metrics", "goals", "guardrails", "alpha", "correction", "min_units", "rho2", "tune_for", "horizon"),
+)
+"""Those that an entry may have. The others shape the one query."""
+
+_RIVALS = {
+    "rho2": ["tune_for"],
+    "tune_for": ["rho2"],
+    "arms": ["phases"],
+    "stratify": ["phases"],
+    "phases": ["arms", "stratify"],
+}
+"""Keys that cannot stand together, so that a new one takes the other's place."""
+
+
+def overridden(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """For a caller's keys, which go before those of the entries too. They never drop `phases` unasked."""
+    gone = {*overrides, *(("rho2", "tune_for") if {"rho2", "tune_for"} & overrides.keys() else ())}
+    kept = _without(keys, gone)
+    if isinstance(entries := kept.get("experiments"), Mapping):
+        kept["experiments"] = {
+            name: _without(entry, gone - {"metrics"}) if isinstance(entry, Mapping) else entry
+            for name, entry in entries.items()
+        }
+    return kept | dict(overrides)
+
+
+def entry_keys(
+    top: Mapping[str, Any], name: str, entry: Mapping[str, Any], known: Collection[str]
+) -> dict[str, Any]:
+    """Of the entry's experiment alone. It keeps all definitions of metrics, which a ratio may need."""
+    for key in entry.keys() - set(OWN_KEYS):
+        problem = f"unknown key; {suggestion(key, OWN_KEYS)}"
+        shared = "is the same for all experiments; set it at the top, or give this one a spec of its own"
+        refuse(shared if key in known else problem, "experiments", name, key)
+    own = {key: value for key, value in entry.items() if value is not None and key != "metrics"}
+    gone = {"experiments", *(rival for key in own for rival in _RIVALS.get(key, ()))}
+    return _without(top, gone) | own | {"name": name}
+
+
+def _without(keys: Mapping[str, Any], gone: Collection[str]) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if key not in gone}
+
+
+def covering(top: ResolvedExperiment, members: Mapping[str, ResolvedExperiment]) -> ResolvedExperiment:
+    """`top` has the metrics and event tables of all `members`."""
+    starts, ends = ([getattr(member, key) for member in members.values()] for key in ("start", "end"))
+    rules = [member.rules for member in members.values()]
+    labels = tuple(dict.fromkeys(label for own in rules for label in (*own.controls, *(own.arms or ()))))
+    stratify = "bucket" if any(own.has_strata for own in rules) else None
+    return replace(
+        top,
+        members=members,
+        units=top.units._replace(time=next(iter(members.values())).units.time),
+        segments=tuple(dict.fromkeys(name for member in members.values() for name in member.segments)),
+        start=min(starts) if all(starts) else None,
+        end=max(ends) if all(ends) else None,
+        rules=replace(top.rules, controls=labels, arms=None, phases=(), stratify=stratify),
+        phase_starts=(),
+    )

@@ -1,0 +1,33 @@
+"""The table of decisions, beside that of the results."""
+
+from collections.abc import Collection, Sequence
+
+import pyarrow as pa
+
+from seqsql.engines.base import Engine
+from seqsql.engines.table_name import TableName
+from seqsql.errors import SeqsqlError
+from seqsql.outcome import Decision
+from seqsql.store.destination import Destination
+
+_SCHEMA = pa.schema(dict.fromkeys(Decision._fields, pa.string()) | {"days_left": pa.int64()})
+
+
+class DecisionTable(Destination):
+    def __init__(self, engine: Engine, results: TableName) -> None:
+        super().__init__(engine, results.beside("decisions"), _SCHEMA.names, "a table of seqsql's decisions")
+
+    def write(self, decisions: Sequence[Decision], written: Collection[str]) -> None:
+        """An experiment whose results were `written` loses its earlier decisions, even if it has none now."""
+        if written:
+            rows = [each._asdict() for each in decisions if each.experiment in written]
+            self.replace(pa.Table.from_pylist(rows, _SCHEMA), sorted(written))
+
+
+def left_from_earlier(engine: Engine, results: TableName) -> DecisionTable | None:
+    """For a spec that decides nothing. A table of that name may then well be the user's own."""
+    try:
+        table = DecisionTable(engine, results)
+    except SeqsqlError:
+        return None
+    return None if table.existing is None else table
