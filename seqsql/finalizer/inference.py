@@ -1,6 +1,7 @@
 """From cumulative moments to the columns of the result. NumPy and SQL both run this code."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -159,7 +160,9 @@ def _with_quantiles(
     """They take the place of the means. The first of the `notes`, on too few units, holds for them too."""
     applies, m0, m1, found = find(n * limit.beta(frame, n) ** 2)
     crossing = limit.crossing_level(frame, n, found.distance / n)
-    own = Bounds(m1 - m0, *found[:2], frame.divide(m1 - m0, frame.abs(m0)), *found[2:4], crossing, False)
+    own = Bounds(
+        m1 - m0, *found[:2], frame.divide(m1 - m0, frame.abs(m0)), *found[2:4], crossing, False, math.nan
+    )
     why = {"too few values beyond the quantile": own.effect_lower, _NEAR_ZERO: own.lift_lower}
     notes = [
         notes[0],

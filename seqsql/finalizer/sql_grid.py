@@ -51,7 +51,7 @@ def grid(moments: ir.Table, experiment: ResolvedExperiment, dialect: Templated) 
 
     places = each(moments, place)
     # In the order of the controls, and then of the labels. Without a control, number 0 stays free.
-    rank = dense_rank(whole, *([] if isinstance(places.op(), ops.Literal) else [places]), "arm")
+    rank = dense_rank(whole, *([] if isinstance(places.op(), ops.Literal) else [places]), moments.arm)
 
     def number(rules: Rules) -> ir.Value:
         if rules.arms or rules.first_is_control:

@@ -18,5 +18,6 @@ def json_schema() -> str:
     }
     own = {"type": ["object", "null"], "properties": entry, "additionalProperties": False}
     properties["experiments"]["additionalProperties"] = own
-    schema["required"].remove("metrics")  # They may all be included.
+    schema["required"].remove("metrics")
+    schema["anyOf"] = [{"required": ["metrics"]}, {"required": ["include"]}]
     return json.dumps({"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}, indent=2) + "\n"

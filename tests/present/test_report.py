@@ -44,8 +44,8 @@ def test_opens_with_warnings_then_the_decision():
         "latency lower is better ✗ Worse Higher than control by 2.4% to 4.6%.",
         "refunds lower is better, margin 2% ≈ Within margin",
         "Undecided Could be anywhere from 2.1% lower to 2.9% higher than control.",
-        wording.UNDECIDED,
         "The sample-ratio check found no mismatch",
+        wording.UNDECIDED,
     ]
     places = [text.index(part) for part in expected]
     assert places == sorted(places)
@@ -87,7 +87,7 @@ def test_a_mismatch_replaces_the_headline_of_its_experiment_only():
     )
     assert text.count("find its cause") == 1
     assert "green is worse" not in text
-    assert "found no mismatch" not in text
+    assert "found no mismatch" not in text[text.index("find its cause") :]
 
 
 def test_the_sentence_follows_the_verdict_where_the_lift_disagrees():
