@@ -71,7 +71,7 @@ def finalizer(setup: Setup) -> Lines:
         lambda: seqsql.finalize(moments, control="a"),
     )
     yield f"The finalizer on {len(rows):,} result rows", f"{ratio(mine, bare, 'bare formulas')}; {memory}"
-    yield "seqsql.finalize on those, with reading and checks", f"{public:.2f} s"
+    yield "seqsql.finalize on those, with reading and checks", ratio(public, mine, "the finalizer")
 
 
 def start_up(setup: Setup) -> Lines:

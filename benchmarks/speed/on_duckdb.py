@@ -7,11 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 import ibis
+import pyarrow as pa
 
 import seqsql
 from benchmarks.speed import tables
 from benchmarks.speed.measure import Setup, check, medians, process_peak, python_peak, ratio, watched
 from benchmarks.speed.tables import METRICS, SEGMENTS
+from tests.helpers import assert_same
 
 Lines = Iterator[tuple[str, str]]
 MILLION = 1_000_000
@@ -34,18 +36,21 @@ def analysis(table: Any, segments: Sequence[str] = SEGMENTS, **options: Any) -> 
     return lambda: seqsql.analyze(table, **options)
 
 
-def event_run(con: Any, metrics: dict[str, Any], **options: Any) -> Callable[[], seqsql.Result]:
-    spec = {
+def event_spec(metrics: dict[str, Any]) -> dict[str, Any]:
+    return {
         "units": {"table": "exposures", "id": "user_id", "arm": "arm", "time": "ts"},
         "control": "control",
         "segments": SEGMENTS,
         "events": {"events": {"table": "events", "id": "user_id", "time": "ts"}},
         "metrics": metrics,
     }
-    return lambda: seqsql.run(spec, connection=con, **options)
 
 
-def query(con: Any, sql: str) -> Callable[[], object]:
+def event_run(con: Any, metrics: dict[str, Any], **options: Any) -> Callable[[], seqsql.Result]:
+    return lambda: seqsql.run(event_spec(metrics), connection=con, **options)
+
+
+def query(con: Any, sql: str) -> Callable[[], pa.Table]:
     return lambda: con.con.sql(sql).to_arrow_table()
 
 
@@ -110,12 +115,44 @@ def _to_date(con: Any) -> tuple[Callable[[], seqsql.Result], str]:
 def _events(setup: Setup, more: str = "") -> str:
     con = database(setup, tables.exposures_and_events(setup.rows(10 * MILLION)) + more)
     ours, memory = _to_date(con)
-    mine, floor = medians(setup.repeats, ours, query(con, tables.EVENTS_FLOOR))
+    mine, floor = medians(setup.repeats, ours, query(con, tables.events_floor()))
     return f"{ratio(mine, floor)}; {memory}; {python_peak(ours)}"
 
 
 def events(setup: Setup) -> Lines:
-    yield "2M exposures, 10M events, revenue to date", _events(setup)
+    con = database(setup, tables.exposures_and_events(setup.rows(10 * MILLION)))
+    ours, memory = _to_date(con)
+    compiled = query(con, seqsql.compile(event_spec({"revenue": TO_DATE}), connection=con))
+    assert_same(compiled(), ours(), rel=1e-6)
+    mine, sql, floor = medians(setup.repeats, ours, compiled, query(con, tables.events_floor()))
+    yield "2M exposures, 10M events, revenue to date", f"{ratio(mine, floor)}; {memory}"
+    yield "The same as compiled SQL", ratio(sql, floor)
+
+
+def programme(setup: Setup) -> Lines:
+    con = database(setup, f"{tables.exposures_and_events(setup.rows(10 * MILLION))}; {tables.EXPOSURE_LOG}")
+    week, names = {"events": "events", "window": "7d"}, [f"x{k}" for k in range(20)]
+    spec = event_spec(
+        {"revenue": TO_DATE | week, **{name: week | {"aggregate": name} for name in ("any", "count")}}
+    )
+    log = spec["units"] | {"table": "exposure_log"}
+
+    def together() -> seqsql.Result:
+        units = log | {"experiment": "experiment"}
+        return seqsql.run(
+            spec, connection=con, units=units, segments="device", experiments=dict.fromkeys(names)
+        )
+
+    def apart() -> list[seqsql.Result]:
+        each = {name: log | {"where": f"experiment = '{name}'"} for name in names}
+        return [
+            seqsql.run(spec, connection=con, units=own, segments="device", name=name)
+            for name, own in each.items()
+        ]
+
+    assert_same(together(), pa.concat_tables(result.to_arrow() for result in apart()), rel=1e-6)
+    mine, single = medians(setup.repeats, together, apart)
+    yield "20 experiments in one spec", ratio(mine, single, "a run for each")
 
 
 def events_10x(setup: Setup) -> Lines:

@@ -36,6 +36,16 @@ def exposures_and_events(events: int, *, days: int = 30) -> str:
         from range({events}) t(i)"""
 
 
+EXPOSURE_LOG = """
+    create table exposure_log as
+    select
+        'x' || k as experiment, user_id, ts, device,
+        ['control', 'b'][1 + (hash(user_id, k) % 2)::int] as arm
+    from exposures, range(20) t(k)
+    where hash(user_id, k, 7) % 10 = 0"""
+"""20 experiments, each on a tenth of the exposed units."""
+
+
 def units_floor(
     source: str = "units", segments: Sequence[str] = SEGMENTS, bucket: str = "day", double: str = "double"
 ) -> str:
@@ -45,33 +55,35 @@ def units_floor(
     return f"select {keys}, count(*), {moments} from {source} group by {keys}"
 
 
-# Every day's moments of revenue to date. A unit adds to a day only the change in its total and its square.
-EVENTS_FLOOR = """
-    with first_exposure as (
+def events_floor(first: str = "arg_min({}, ts)") -> str:
+    """Every day's moments of revenue to date. A unit adds to a day the change in its total and its square.
+
+    `first` is the engine's way to take a column of a unit's first row.
+    """
+    labels = ("arm", *SEGMENTS)
+    firsts, keys = ", ".join(f"{first.format(name)} as {name}" for name in labels), ", ".join(labels)
+    return f"""
+        with first_exposure as (
+            select user_id, min(ts) as ts, {firsts} from exposures group by user_id
+        ), unit_days as (
+            select u.user_id, date_trunc('day', e.ts) as bucket, sum(e.amount) as added
+            from first_exposure u
+            join events e on e.user_id = u.user_id and e.ts >= u.ts
+            group by 1, 2
+        ), running as (
+            select *, sum(added) over (partition by user_id order by bucket rows unbounded preceding) as total
+            from unit_days
+        )
         select
-            user_id, min(ts) as ts, arg_min(arm, ts) as arm, arg_min(country, ts) as country,
-            arg_min(device, ts) as device, arg_min(plan, ts) as plan
-        from exposures
-        group by user_id
-    ), unit_days as (
-        select u.user_id, date_trunc('day', e.ts) as bucket, sum(e.amount) as added
-        from first_exposure u
-        join events e on e.user_id = u.user_id and e.ts >= u.ts
-        group by all
-    ), running as (
-        select *, sum(added) over (partition by user_id order by bucket rows unbounded preceding) as total
-        from unit_days
-    )
-    select
-        arm, bucket, country, device, plan, 0 as entered,
-        sum(added), sum(total * total - (total - added) * (total - added))
-    from running
-    join first_exposure using (user_id)
-    group by all
-    union all
-    select arm, date_trunc('day', ts), country, device, plan, count(*), 0, 0
-    from first_exposure
-    group by all"""
+            {keys}, bucket, 0 as entered,
+            sum(added), sum(total * total - (total - added) * (total - added))
+        from running
+        join first_exposure using (user_id)
+        group by {keys}, bucket
+        union all
+        select {keys}, date_trunc('day', ts), count(*), 0, 0
+        from first_exposure
+        group by {keys}, date_trunc('day', ts)"""
 
 
 def per_unit(value: str, within: str = "true") -> str:

@@ -14,6 +14,7 @@ WORKLOADS = {
             on_duckdb.units_100m,
             on_duckdb.tea_tasting,
             on_duckdb.events,
+            on_duckdb.programme,
             on_duckdb.events_10x,
         ),
         *(

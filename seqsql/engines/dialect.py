@@ -23,6 +23,8 @@ INSTANT = dt.Timestamp(timezone="UTC")
 class Dialect:
     ALIASES_HIDE_COLUMNS = False
     """Whether, after `x AS id`, the name id means x even if the table has such a column."""
+    HAS_STABLE_COVARIANCE = False
+    """Whether it works on deviations, and so stays exact for large means."""
 
     def total(self, x: ir.Column) -> ir.Scalar:
         """A sum that does not drift: in a plain one, a million times 1e9 + 0.01 loses the 0.01.

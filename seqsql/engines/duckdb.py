@@ -37,6 +37,7 @@ _WRITER = threading.Lock()
 
 class DuckDBSql(Templated):
     HASH = "CAST('0x' || SUBSTR(MD5({0}), 1, 8) AS BIGINT)"
+    HAS_STABLE_COVARIANCE = True
     VARIANCE = "VAR_POP({0})"
     TOTAL = "FSUM({0})"
     LATER_LOCAL = "({0} + TO_SECONDS({1}))"

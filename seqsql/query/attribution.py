@@ -44,13 +44,15 @@ def attributed(units: ir.Table, tables: Tables, timeline: Timeline, *, tallies: 
     totals = _totals(rows, periods) | _settling(rows, periods, once) | bins.of_a_unit(rows)
     totals |= activity.totals(rows, periods, once)
     groups = timeline.dialect.grouped_twice("unit_totals", rows, keys, activity.keys(rows), totals)
-    totals = bins.with_clusters(_running(activity.separated(groups, events, timeline), periods))
+    totals = bins.with_clusters(activity.separated(_running(groups, periods), events, timeline))
     columns = {}
     for k, value in periods.values.items():
         assert value.aggregate
         days = (value.closes - value.opens) / dt.timedelta(days=1)
         for name in [f"value_{k}", f"previous_{k}"] if value.grows else [f"value_{k}"]:
             columns[name] = timeline.finished(totals, value.aggregate.value(totals[name], days), value)
+    if "entering" in totals.columns:
+        columns["size"] = ibis.ifelse(totals.entering, totals["size"], 0)
     return step("unit_values", totals.mutate(**columns))
 
 
@@ -59,7 +61,7 @@ def _joined(units: ir.Table, events: ir.Table, tallies: bool) -> ir.Table:
     if not tallies:
         counted = units.filter(is_counted(units.status))
         return step("attributed", counted.outer_join(events, counted.id == events.event_id))
-    spread = ibis.ifelse(is_counted(units.status), "", "left out")
+    spread = ibis.ifelse(is_counted(units.status), 0, -1).cast("int64")
     joined = units.outer_join(events, [units.id == events.event_id, spread == events.event_spread])
     return step("attributed", joined.mutate(has_unit=joined.status.fill_null(0) > 0))
 
@@ -163,7 +165,7 @@ def _running(totals: ir.Table, periods: Periods) -> ir.Table:
         return totals
     unit = [name for name in ("experiment", "id", "status", "part") if name in totals.columns]
     until_now, until_then = (ibis.window(group_by=unit, order_by="step", rows=(None, end)) for end in (0, -1))
-    columns = {"size": ibis.ifelse(totals.entering, totals["size"], 0)}
+    columns = {}
     for k, value in periods.values.items():
         assert value.aggregate
         total = totals[f"value_{k}"]

@@ -23,19 +23,21 @@ class Query(NamedTuple):
 
 
 def unit_values(tables: Tables, timeline: Timeline, *, tallies: bool) -> ir.Table:
-    rows = units(tables, timeline)
+    rows = units(tables, timeline, tallies=tallies)
     return attributed(rows, tables, timeline, tallies=tallies) if tables.events else rows
 
 
 def moments_only(tables: Tables, timeline: Timeline) -> ir.Table:
     """For SQL that runs elsewhere, where nobody would read a tally or a refusal."""
     grouped = cells(unit_values(tables, timeline, tallies=False), timeline)
-    table, topics = rolled_up(grouped, timeline.experiment, tallies=False)
+    table, topics = rolled_up(grouped, timeline.experiment, timeline.dialect, tallies=False)
     return silence.marked_in_sql(table, topics, timeline) if tables.events else table
 
 
 def to_fetch(rows: ir.Table, timeline: Timeline) -> Query:
     """The moments and tallies of these `unit_values`, within the limits."""
     experiment = timeline.experiment
-    table, topics = rolled_up(few_enough_labels(cells(rows, timeline), timeline), experiment, tallies=True)
+    table, topics = rolled_up(
+        few_enough_labels(cells(rows, timeline), timeline), experiment, timeline.dialect, tallies=True
+    )
     return Query(assembled(few_enough_rows(table, experiment)), topics, experiment)

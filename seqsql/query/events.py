@@ -73,8 +73,8 @@ def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> StackedEven
             cases = ((condition, KINDS.index(what)) for what, condition in problems.items())
             columns["event_kind"] = ibis.cases(*cases, else_=0).cast("int32")
             # Events without an id may be most of the table. This key spreads them over the join's partitions.
-            spread = timeline.dialect.text(table.time).fill_null("none")
-            columns["event_spread"] = ibis.ifelse(owner.isnull(), spread, "")
+            spread = timeline.seconds(own).cast("int64").fill_null(1)
+            columns["event_spread"] = ibis.ifelse(owner.isnull(), spread, 0)
         branches.append((table, columns))
 
     voids = {

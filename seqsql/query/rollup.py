@@ -6,9 +6,11 @@ from typing import NamedTuple
 import ibis
 import ibis.expr.types as ir
 
-from seqsql.moments import ACTIVITY, ALL, CLUSTERS, COUNTS, MEANS, SPREADS, value_columns
+from seqsql.engines.dialect import Dialect
+from seqsql.moments import ACTIVITY, ALL, CLUSTERS, COUNTS, value_columns
 from seqsql.nodes import as_float, by_label, numbers, step, when
 from seqsql.query.cells import Cells
+from seqsql.query.merging import centred, in_one_pass
 from seqsql.query.status import is_counted
 from seqsql.spec.resolved import Entry, ResolvedExperiment
 
@@ -32,7 +34,9 @@ STATUS = Topic(None, "status")
 """Always the last topic. A row's number beyond its position is the `Status` of the units that it counts."""
 
 
-def rolled_up(cells: Cells, experiment: ResolvedExperiment, *, tallies: bool) -> tuple[ir.Table, list[Topic]]:
+def rolled_up(
+    cells: Cells, experiment: ResolvedExperiment, dialect: Dialect, *, tallies: bool
+) -> tuple[ir.Table, list[Topic]]:
     """Columns: topic, segment (0 for all), segment_value, arm, the values.
 
     As needed also experiment, bucket, stratum, bin and latest. Without `tallies`, only a few remain.
@@ -45,34 +49,8 @@ def rolled_up(cells: Cells, experiment: ResolvedExperiment, *, tallies: bool) ->
     names += CLUSTERS if experiment.parts else ()
     long, topics = _unpivoted(cells, experiment, names, tallies)
     keys = [name for name in long.columns if name not in (*names, "changed", "latest")]
-    means = {name: count for name, count in MEANS.items() if name in names}
-
-    # Deviations are taken from the group's own mean, so that nothing large is ever squared.
-    group = ibis.window(group_by=keys)
-    sizes = {count: long[count].sum().over(group).nullif(0) for count in set(means.values())}
-    centres = {
-        f"{name}_centre": ((long[count] * long[name]).sum().over(group) / sizes[count]).fill_null(0.0)
-        for name, count in means.items()
-    }
-    rows = step("centred", long.mutate(**centres))
-
-    def average(value: ir.Column, count: str) -> ir.Scalar:
-        return ((rows[count] * value).sum() / rows[count].sum().nullif(0)).fill_null(0.0)
-
-    deviations = {name: rows[name] - rows[f"{name}_centre"] for name in means}
-    # What rounding left between the centre and the true mean.
-    residuals = {name: average(deviations[name], count) for name, count in means.items()}
-    merged = {}
-    for name in names:
-        if name in means:
-            merged[name] = rows[f"{name}_centre"].max() + residuals[name]
-        elif name in SPREADS:
-            left, right = SPREADS[name]
-            spread = average(rows[name] + deviations[left] * deviations[right], MEANS[left])
-            spread -= residuals[left] * residuals[right]
-            merged[name] = spread.abs() if left == right else spread
-        else:
-            merged[name] = rows[name].sum()
+    rows, merged = (in_one_pass if dialect.HAS_STABLE_COVARIANCE else centred)(long, keys, names, dialect)
+    merged = {name: merged[name] if name in merged else rows[name].sum() for name in names}
     if "latest" in rows.columns:
         merged["latest"] = rows.latest.max()
     return step("moments", rows.aggregate(by=keys, **merged)), topics

@@ -12,7 +12,7 @@ from seqsql.sources.tables import Tables
 from seqsql.spec.resolved import Rules
 
 
-def units(tables: Tables, timeline: Timeline) -> ir.Table:
+def units(tables: Tables, timeline: Timeline, *, tallies: bool) -> ir.Table:
     """Columns: status, arm, segment_i, and value_k for column values; experiment and time if there are any.
 
     With an id there are also id and size (1 for a unit, or a number of rows left out), and labels are
@@ -42,7 +42,7 @@ def units(tables: Tables, timeline: Timeline) -> ir.Table:
     rows = step("rows", source.select(status=status_of(reasons, Status.COUNTED.value), **columns))
     if not experiment.units.id:
         return rows
-    return first_exposures(rows, timeline)
+    return first_exposures(rows, timeline, tallies=tallies)
 
 
 def _in_scope(source: ir.Table, timeline: Timeline) -> ir.Table:

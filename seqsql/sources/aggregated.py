@@ -133,6 +133,11 @@ def stratified(found: Aggregated, place: str) -> Aggregated:
     return found._replace(moments=moments.append_column(STRATUM, strata), cumulative=False)
 
 
+def _varies(column: pd.Series) -> bool:
+    """Far quicker to find out than it is to group by a column."""
+    return bool((column != column.iloc[0]).any())
+
+
 class _Checker:
     def __init__(self, rows: pd.DataFrame, place: str) -> None:
         self.rows, self.place = rows, place
@@ -165,7 +170,8 @@ class _Checker:
     def changes_in_n(self) -> np.ndarray:
         """From each bucket to the next of the same arm and series. A key that repeats is refused."""
         rows = self.rows
-        line = rows.groupby([key for key in self.keys if key != "bucket"], sort=False).ngroup().to_numpy()
+        keys = [key for key in self.keys if key == "arm" or (key != "bucket" and _varies(rows[key]))]
+        line = rows.groupby(keys, sort=False).ngroup().to_numpy()
         bucket = pd.factorize(rows.bucket, sort=True)[0] + 1 if "bucket" in rows else np.zeros_like(line)
         place = line * (bucket.max() + 1) + bucket
         order = np.argsort(place)
@@ -213,7 +219,9 @@ class _Judging(Request):
 
 def _metrics(rows: pd.DataFrame) -> list[ResolvedMetric]:
     metrics = {}
-    for row in rows.filter(["metric", "kind", "better", "margin"]).drop_duplicates().to_dict("records"):
+    rows = rows.filter(["metric", "kind", "better", "margin"])
+    varying = [name for name in rows if _varies(rows[name])]
+    for row in (rows.drop_duplicates(varying) if varying else rows[:1]).to_dict("records"):
         metric, kind = row.pop("metric"), row.pop("kind", "mean")
         if metric in metrics:
             raise InputError(f"the rows of metric {quoted(metric)} differ in kind, better or margin")

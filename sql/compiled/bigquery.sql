@@ -36,38 +36,25 @@ WITH `sq_rows` AS (
     CASE WHEN `id` IS NOT NULL THEN `time` END AS `time`,
     MIN(`arm`) AS `arm`,
     MIN(`segment_0`) AS `segment_0`,
-    MAX(`arm`) AS `arm_last`,
-    MAX(`segment_0`) AS `segment_0_last`,
+    MAX(`arm`) AS `last_arm`,
     COUNT(*) AS `size`
   FROM `sq_rows` AS `t0`
   GROUP BY
     1, 2, 3
 ), `sq_first_rows` AS (
   SELECT
-    `id`, `status`, `time`, `arm`, `segment_0`, `arm_last`, `segment_0_last`,
-    SUM(`size`) OVER (PARTITION BY `id`, `status` ORDER BY `time` ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) AS `size`,
-    ROW_NUMBER() OVER (PARTITION BY `id`, `status` ORDER BY `time` ASC) - 1 AS `position`,
-    MIN(`arm`) OVER (PARTITION BY `id`, `status` ORDER BY `time` ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) <> MAX(`arm_last`) OVER (PARTITION BY `id`, `status` ORDER BY `time` ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) AS `several_arms`
+    `id`, `status`, `time`, `arm`, `segment_0`, `last_arm`, `size`,
+    ROW_NUMBER() OVER (PARTITION BY `id`, `status` ORDER BY `time` ASC) - 1 AS `position`
   FROM `sq_instants` AS `t0`
 ), `sq_units` AS (
   /* Each unit's first exposure. */
   SELECT
     `arm`, `segment_0`, `id`, `time`,
-    IF(
-      `status` = 1,
-      CASE
-        WHEN `arm` <> `arm_last` THEN 10
-        WHEN (`segment_0` <> `segment_0_last`) AND `several_arms` THEN 4
-        WHEN `several_arms` THEN 2
-        WHEN `segment_0` <> `segment_0_last` THEN 3
-        ELSE 1
-      END,
-      `status`
-    ) AS `status`,
+    IF(`status` = 1, CASE WHEN `arm` <> `last_arm` THEN 10 ELSE 1 END, `status`) AS `status`,
     IF(`status` = 1, 1, `size`) AS `size`
   FROM `sq_first_rows` AS `t0`
   WHERE
-    `position` = 0
+    (`position` = 0) OR (`status` <> 1)
 ), `sq_events` AS (
   /* The event tables, with what each row adds to a unit's values. */
   SELECT

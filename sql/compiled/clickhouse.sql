@@ -38,8 +38,7 @@ WITH "sq_rows" AS (
     CASE WHEN isNotNull("t0"."id") THEN "t0"."time" END AS "time",
     MIN("t0"."arm") AS "arm",
     MIN("t0"."segment_0") AS "segment_0",
-    MAX("t0"."arm") AS "arm_last",
-    MAX("t0"."segment_0") AS "segment_0_last",
+    MAX("t0"."arm") AS "last_arm",
     COUNT(*) AS "size"
   FROM "sq_rows" AS "t0"
   GROUP BY
@@ -52,11 +51,9 @@ WITH "sq_rows" AS (
     "t0"."time" AS "time",
     "t0"."arm" AS "arm",
     "t0"."segment_0" AS "segment_0",
-    "t0"."arm_last" AS "arm_last",
-    "t0"."segment_0_last" AS "segment_0_last",
-    SUM("t0"."size") OVER (PARTITION BY "t0"."id", "t0"."status" ORDER BY "t0"."time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) AS "size",
-    ROW_NUMBER() OVER (PARTITION BY "t0"."id", "t0"."status" ORDER BY "t0"."time" ASC) - 1 AS "position",
-    MIN("t0"."arm") OVER (PARTITION BY "t0"."id", "t0"."status" ORDER BY "t0"."time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) <> MAX("t0"."arm_last") OVER (PARTITION BY "t0"."id", "t0"."status" ORDER BY "t0"."time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) AS "several_arms"
+    "t0"."last_arm" AS "last_arm",
+    "t0"."size" AS "size",
+    ROW_NUMBER() OVER (PARTITION BY "t0"."id", "t0"."status" ORDER BY "t0"."time" ASC) - 1 AS "position"
   FROM "sq_instants" AS "t0"
 ), "sq_units" AS (
   /* Each unit's first exposure. */
@@ -65,20 +62,11 @@ WITH "sq_rows" AS (
     "t0"."segment_0" AS "segment_0",
     "t0"."id" AS "id",
     "t0"."time" AS "time",
-    CASE
-      WHEN "t0"."status" = 1 THEN CASE
-        WHEN "t0"."arm" <> "t0"."arm_last" THEN 10
-        WHEN ("t0"."segment_0" <> "t0"."segment_0_last") AND "t0"."several_arms" THEN 4
-        WHEN "t0"."several_arms" THEN 2
-        WHEN "t0"."segment_0" <> "t0"."segment_0_last" THEN 3
-        ELSE 1
-      END
-      ELSE "t0"."status"
-    END AS "status",
+    CASE WHEN "t0"."status" = 1 THEN CASE WHEN "t0"."arm" <> "t0"."last_arm" THEN 10 ELSE 1 END ELSE "t0"."status" END AS "status",
     CASE WHEN "t0"."status" = 1 THEN 1 ELSE "t0"."size" END AS "size"
   FROM "sq_first_rows" AS "t0"
   WHERE
-    "t0"."position" = 0
+    ("t0"."position" = 0) OR ("t0"."status" <> 1)
 ), "sq_events" AS (
   /* The event tables, with what each row adds to a unit's values. */
   SELECT

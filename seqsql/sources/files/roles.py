@@ -65,8 +65,11 @@ def _typed(column: Column, role: Role, options: ReadOptions) -> Parsing | None:
         return Parsing(column.type, column.raw)
     if role == "auto" or (role == "number" and (column.is_numeric or column.type == "BOOLEAN")):
         return Parsing(column.type, column.raw)
-    if column.is_numeric:
-        return times.guess(column, options) if role == "time" else None
+    if column.is_numeric and role == "time":
+        return times.guess(column, options)
+    if column.is_numeric:  # No date is written with so few digits.
+        is_count = any(fits(cell, r"\d{1,3}(\.\d)?") for cell in column.sample())
+        return Parsing(column.type, column.raw) if is_count else None
     wanted = {"number": "numbers", "time": "dates or times"}.get(role, "numbers or times")
     raise InputError(f"{column.title} has the type {column.type}, but must hold {wanted}")
 

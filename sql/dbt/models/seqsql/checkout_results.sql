@@ -1,4 +1,4 @@
--- Written by seqsql dbt. Edit the spec and run it again. Checksum: f4b2f1757d25
+-- Written by seqsql dbt. Edit the spec and run it again. Checksum: eed8e62213de
 {{ config(materialized='table') }}
 {% if execute and target.type not in ['duckdb'] %}
   {{ exceptions.raise_compiler_error("Run seqsql dbt again, with --dialect " ~ target.type) }}
@@ -42,37 +42,25 @@ WITH "sq_rows" AS (
     CASE WHEN "id" IS NOT NULL THEN "time" END AS "time",
     MIN("arm") AS "arm",
     MIN("segment_0") AS "segment_0",
-    MAX("arm") AS "arm_last",
-    MAX("segment_0") AS "segment_0_last",
+    MAX("arm") AS "last_arm",
     COUNT(*) AS "size"
   FROM "sq_rows" AS "t0"
   GROUP BY
     1, 2, 3
 ), "sq_first_rows" AS (
   SELECT
-    "id", "status", "time", "arm", "segment_0", "arm_last", "segment_0_last",
-    SUM("size") OVER (PARTITION BY "id", "status" ORDER BY "time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) AS "size",
-    ROW_NUMBER() OVER (PARTITION BY "id", "status" ORDER BY "time" ASC) - 1 AS "position",
-    MIN("arm") OVER (PARTITION BY "id", "status" ORDER BY "time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) <> MAX("arm_last") OVER (PARTITION BY "id", "status" ORDER BY "time" ASC ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING) AS "several_arms"
+    "id", "status", "time", "arm", "segment_0", "last_arm", "size",
+    ROW_NUMBER() OVER (PARTITION BY "id", "status" ORDER BY "time" ASC) - 1 AS "position"
   FROM "sq_instants" AS "t0"
 ), "sq_units" AS (
   /* Each unit's first exposure. */
   SELECT
     "arm", "segment_0", "id", "time",
-    CASE
-      WHEN "status" = 1 THEN CASE
-        WHEN "arm" <> "arm_last" THEN 10
-        WHEN ("segment_0" <> "segment_0_last") AND "several_arms" THEN 4
-        WHEN "several_arms" THEN 2
-        WHEN "segment_0" <> "segment_0_last" THEN 3
-        ELSE 1
-      END
-      ELSE "status"
-    END AS "status",
+    CASE WHEN "status" = 1 THEN CASE WHEN "arm" <> "last_arm" THEN 10 ELSE 1 END ELSE "status" END AS "status",
     CASE WHEN "status" = 1 THEN 1 ELSE "size" END AS "size"
   FROM "sq_first_rows" AS "t0"
   WHERE
-    "position" = 0
+    ("position" = 0) OR ("status" <> 1)
 ), "sq_events" AS (
   /* The event tables, with what each row adds to a unit's values. */
   SELECT
@@ -300,13 +288,19 @@ WITH "sq_rows" AS (
     COALESCE(CASE "t3"."topic" WHEN 0 THEN "t2"."m0_variance" WHEN 1 THEN "t2"."m1_variance" END, 0) AS "variance"
   FROM "sq_labelled_cells" AS "t2"
   CROSS JOIN "sq_layout" AS "t3"
-), "sq_centred" AS (
+), "sq_moments" AS MATERIALIZED (
+  /* Count, mean and variance of the units that enter in each bucket. */
   SELECT
-    "topic", "segment", "segment_value", "bucket", "bin", "latest", "arm", "n", "mean", "variance",
-    COALESCE(
-      SUM("n" * "mean") OVER (PARTITION BY "topic", "segment", "segment_value", "bucket", "bin", "arm") / NULLIF(SUM("n") OVER (PARTITION BY "topic", "segment", "segment_value", "bucket", "bin", "arm"), 0),
-      0.0
-    ) AS "mean_centre"
+    "topic", "segment", "segment_value", "bucket", "bin", "arm",
+    SUM("n") AS "n",
+    COALESCE(FSUM(("n" * "mean")) / NULLIF(SUM("n"), 0), 0.0) AS "mean",
+    ABS(
+      COALESCE(
+        (SUM("n" * "variance") / NULLIF(SUM("n"), 0)) + (((COVAR_POP(("n" * "mean"), CASE WHEN "n" > 0 THEN "mean" END) * COUNT(CASE WHEN "n" > 0 THEN "mean" END)) / NULLIF(SUM("n"), 0)) - (COALESCE(FSUM(("n" * "mean")) / NULLIF(SUM("n"), 0), 0.0) * ((COVAR_POP("n", CASE WHEN "n" > 0 THEN "mean" END) * COUNT(CASE WHEN "n" > 0 THEN "mean" END)) / NULLIF(SUM("n"), 0)))),
+        0.0
+      )
+    ) AS "variance",
+    MAX("latest") AS "latest"
   FROM (
     SELECT
       "topic", "segment", "segment_value", "bucket", "bin", "latest", "arm", "n", "mean", "variance"
@@ -314,20 +308,6 @@ WITH "sq_rows" AS (
     WHERE
       (("counted" AND ("bucket" IS NOT NULL)) OR "topic" IN (2, 3, 4, 5)) AND "n" > 0
   ) AS "t1"
-), "sq_moments" AS MATERIALIZED (
-  /* Count, mean and variance of the units that enter in each bucket. */
-  SELECT
-    "topic", "segment", "segment_value", "bucket", "bin", "arm",
-    SUM("n") AS "n",
-    MAX("mean_centre") + COALESCE(SUM("n" * ("mean" - "mean_centre")) / NULLIF(SUM("n"), 0), 0.0) AS "mean",
-    ABS(
-      COALESCE(
-        SUM("n" * ("variance" + (("mean" - "mean_centre") * ("mean" - "mean_centre")))) / NULLIF(SUM("n"), 0),
-        0.0
-      ) - (COALESCE(SUM("n" * ("mean" - "mean_centre")) / NULLIF(SUM("n"), 0), 0.0) * COALESCE(SUM("n" * ("mean" - "mean_centre")) / NULLIF(SUM("n"), 0), 0.0))
-    ) AS "variance",
-    MAX("latest") AS "latest"
-  FROM "sq_centred" AS "t0"
   GROUP BY
     1, 2, 3, 4, 5, 6
 ), "sq_flow" AS (
