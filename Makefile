@@ -39,6 +39,7 @@ lint: .venv/.dev
 # Files that tests keep current.
 generated: .venv/.base
 	$(BIN)/seqsql schema > docs/spec.schema.json
+	$(BIN)/python docs/generate.py
 	for dialect in $(DIALECTS); do $(BIN)/seqsql compile sql/checkout.yml --dialect $$dialect > sql/compiled/$$dialect.sql || exit 1; done
 	$(BIN)/seqsql dbt sql/checkout.yml --project-dir sql/dbt
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from seqsql import pipeline
+from seqsql.checks.cautions import standing_cautions
+from seqsql.checks.counts import has_unmatched_table
 from seqsql.engines.base import Engine
 from seqsql.engines.table_name import TableName
 from seqsql.errors import InputError
@@ -36,6 +38,7 @@ class _Member:
     """With numbers for its percentiles."""
     in_full: Timeline
     state: State | None
+    is_entry: bool
 
     @property
     def timeline(self) -> Timeline:
@@ -48,9 +51,20 @@ class _Member:
             assert found
             return pipeline.outcome_from(found, self.spec, self.timeline), None
         fetched, to_store = self.state.completed(fetched)
+        is_ending = self.is_entry and self.state.is_ending
+        if is_ending and self.state.lacks_rows and not self.timeline.since:
+            raise InputError(
+                "it has ended and must be rebuilt, but many of its rows are gone, so its stored results were "
+                "kept. Undo the edit to its metrics, or replace them with --full-refresh and --experiment"
+            )
         outcome = pipeline.outcome_from(fetched, self.spec, self.timeline)
+        # No later run would notice that the events have come.
+        lacks_events = not self.timeline.since and has_unmatched_table(
+            outcome.counts, self.timeline.experiment
+        )
+        hold = lacks_events or (is_ending and "events end early" in standing_cautions(outcome.rows))
         caps = cap_rows(self.timeline.caps, self.written, all_loaded_until(self.timeline))
-        return outcome, self.state.to_save(to_store, outcome.rows, caps)
+        return outcome, self.state.to_save(to_store, outcome.rows, caps, hold=hold)
 
 
 class Job:
@@ -74,7 +88,7 @@ class Job:
             known = stored_caps(stored.rows, written, all_loaded_until(timeline)) if stored else None
             spec, timeline = (written, timeline) if dry else with_caps(written, timeline, self._engine, known)
             state = State(stored, spec, timeline) if self._states else None
-            self._members[spec.name] = _Member(written, spec, timeline, state)
+            self._members[spec.name] = _Member(written, spec, timeline, state, bool(self._spec.experiments))
 
     def bytes_to_scan(self) -> int:
         return pipeline.dry_run_bytes(self._engine, *self._query(self._running)) if self._running else 0
@@ -108,7 +122,7 @@ class Job:
         return {
             name: own
             for name, own in self._members.items()
-            if not (self._spec.experiments and own.state and own.state.has_ended)
+            if not (own.is_entry and own.state and own.state.has_ended)
         }
 
     def _query(self, members: Mapping[str, _Member]) -> tuple[Experiment, Timeline]:

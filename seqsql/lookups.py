@@ -9,6 +9,7 @@ import ibis.expr.types as ir
 import pyarrow as pa
 
 from seqsql.engines.base import Engine
+from seqsql.errors import InputError
 from seqsql.query import percentiles
 from seqsql.query.completeness import NO_EVENT, last_event
 from seqsql.query.times import Timeline
@@ -17,6 +18,7 @@ from seqsql.sources.tables import Tables, bind
 from seqsql.spec.experiment import Experiment, resolved
 from seqsql.spec.metrics import Metric
 from seqsql.spec.resolved import FoundCap
+from seqsql.text import inert
 
 _FEWEST_BEFORE = 100
 
@@ -47,6 +49,13 @@ def with_caps(
     """With numbers for its percentiles."""
     if not (caps := known or _caps(engine, spec, timeline)):
         return spec, timeline
+    for name, cap in caps.items():
+        floor = (spec.metrics[name].cap or (None,))[0]
+        if floor is not None and cap.size is not None and cap.size <= floor:
+            raise InputError(
+                f"metrics.{inert(name)}.cap: p{cap.percentile:g} is {cap.size:.6g}, which is not above the "
+                f"floor of {floor:.6g}; lower the floor, or give both ends as numbers"
+            )
     metrics = {
         name: metric.model_copy(update={"cap": metric.cap._replace(high=caps[name].size)})
         if metric.cap and name in caps

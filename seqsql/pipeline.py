@@ -7,8 +7,9 @@ from typing import Any
 
 import pyarrow as pa
 
+from seqsql.checks.caps import cap_warnings
 from seqsql.checks.cautions import caution_warnings
-from seqsql.checks.counts import cap_warnings, check_arms, counted_from
+from seqsql.checks.counts import check_arms, counted_from
 from seqsql.checks.events import event_warnings, step_warnings
 from seqsql.checks.rates import rates
 from seqsql.checks.regimes import regime_warnings
@@ -71,7 +72,8 @@ def outcome_from(found: Fetched, spec: Experiment, timeline: Timeline) -> Outcom
         filtered_by=[key for key, given in filters.items() if given],
         all_events_read=timeline.since is None,
     )
-    warnings += cap_warnings(timeline.caps, counts)
+    counts["caps"] = {name: cap.size for name, cap in timeline.caps.items()}
+    warnings += cap_warnings(timeline.caps, found.tallies, experiment)
     warnings += [] if timeline.since else step_warnings(found.tallies, experiment)
     moments, ends = silence.marked(found.moments, found.tallies, timeline)
     warnings += event_warnings(found, experiment, ends)

@@ -319,13 +319,13 @@ class World:
                     (t if getattr(t, "tzinfo", None) else self.local(t).replace(tzinfo=self.zone)).astimezone(
                         its
                     )
-                    for t in (time, unit["time"])
+                    for t in (time, unit["assigned"])
                 )
                 if at.date() == exposed.date() and at.time() == dt.time():
                     return False
             return self.earlier(known, ends) and not self.earlier(time, self.plus(ends, -metric["cuped"]))
 
-        ends = self.plus(unit["time"], min(metric.get("delay", dt.timedelta()), dt.timedelta()))
+        ends = self.plus(unit["assigned"], min(metric.get("delay", dt.timedelta()), dt.timedelta()))
         return self.total(unit, metric, counts, self.plus(ends, -metric["cuped"]), metric["cuped"])
 
     def total(self, unit, metric, counts, opens, length):

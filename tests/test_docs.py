@@ -15,13 +15,11 @@ import pandas as pd
 import pytest
 
 import seqsql
+from docs import generate
 from seqsql.demo import files as demo
-from seqsql.result_columns import DESCRIPTIONS
-from seqsql.spec.metrics import Metric
-from seqsql.spec.sources import Events, Units
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 WITH_EXAMPLES = [page for page in PAGES if re.search("^```(python|console)", page.read_text(), re.MULTILINE)]
 
@@ -75,19 +73,17 @@ def test_links_lead_somewhere(page):
             ]
 
 
-def test_every_key_column_count_and_name_is_documented(examples):
+def test_every_count_and_name_is_documented(examples):
     counts = seqsql.analyze(
         examples / "users.csv", arm="variant", control="control", metrics="revenue"
     ).counts
-    for page, names in {
-        "spec.md": [
-            *seqsql.Experiment.model_fields,
-            *Units.model_fields,
-            *Events.model_fields,
-            *Metric.model_fields,
-        ],
-        "results.md": [*DESCRIPTIONS, *counts],
-        "python.md": seqsql.__all__,
-    }.items():
-        text = (ROOT / "docs" / page).read_text()
+    for page, names in {"results.md": counts, "python.md": seqsql.__all__}.items():
+        text = (ROOT / "docs" / "reference" / page).read_text()
         assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+
+
+@pytest.mark.parametrize("page", generate.PAGES, ids=lambda page: page.name)
+def test_the_tables_of_keys_and_columns_are_current(page):
+    text = page.read_text()
+    assert "<!-- generated" in text and "| None |" not in text
+    assert generate.current(text) == text, "run make generated"

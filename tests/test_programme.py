@@ -167,3 +167,28 @@ def test_a_catalogue_is_shared(tmp_path, cli):
     spec.write_text(yaml.safe_dump(keys))
     catalogue.write_text(text.replace("count", "cuont"))
     assert "metrics.yml, line 4: metrics.orders.aggregate" in cli("run", spec).err
+
+
+def test_an_experiment_ends_only_on_all_its_data_and_outlives_it():
+    world = programme({"ended": {"end": SPRING + 3 * DAY, "goals": ["converted"]}, "on": {}}, days=24)
+    world.spec["metrics"] = {"converted": METRICS["converted"]}
+    con = database(**world.tables | {"orders": world.tables["orders"][:0], "whole": world.tables["orders"]})
+
+    def night(day, **keys):
+        return seqsql.run(
+            world.full_spec, connection=con, as_of=SPRING + day * DAY, write="r", incremental=True, **keys
+        )
+
+    assert night(18).decisions[0]["decision"] == "check_data"
+    con.con.sql("INSERT INTO orders FROM whole")
+    for day in (19, 20, 21):
+        result = night(day)
+        assert_same(result, world.run(as_of=SPRING + day * DAY))
+    assert '"ended": Has ended, and was not read again' in " ".join(result.warnings)
+
+    con.con.sql("DELETE FROM exposures WHERE experiment = 'ended' AND time < '2025-03-08'")
+    kept = scheduling.stored(con, "r", "ended")
+    result = night(22, metrics={name: METRICS[name] for name in ("converted", "orders")})
+    assert (
+        "its stored results were kept" in result.warnings[0] and scheduling.stored(con, "r", "ended") == kept
+    )

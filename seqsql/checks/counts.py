@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 from seqsql.errors import InputError, NoUnitsError
 from seqsql.query.fetch import summed
 from seqsql.query.status import UNIT_TALLIES
-from seqsql.spec.resolved import FoundCap, ResolvedExperiment, Rules
-from seqsql.text import Urgent, counted, listed, quoted, suggestion
+from seqsql.spec.resolved import ResolvedExperiment, Rules
+from seqsql.text import Distrust, Urgent, counted, listed, quoted, suggestion
 
 # For each key of the counts: its tally, and the warning.
 _TOTALS = {
@@ -29,7 +29,10 @@ _TOTALS = {
         "the first, add them up with rows: sum (--rows sum).",
     ),
     "rows_without_amount": ("no_amount", "Summed as 0, for a missing or infinite value: {}."),
-    "units_not_activated": ("not_activated", "Not counted, for having no activation event yet: {}."),
+    "units_not_activated": (
+        "not_activated",
+        "Not counted, for having no activation event from the time of exposure on: {}.",
+    ),
     "rows_without_arm": ("no_arm", "Left out, for having no arm: {}."),
     "rows_without_id": ("no_id", "Left out, for having no id: {}."),
     "rows_without_time": ("no_time", "Left out, for having no time: {}."),
@@ -122,23 +125,23 @@ def counted_from(
         if matched + unmatched:
             counts["events_matched_share"][events] = matched / (matched + unmatched)
         if all_events_read and not matched:
-            warnings.insert(
-                0,
-                f"No event in {quoted(events)} matches any unit, so its metrics are all 0. "
-                "Check the id columns and the dates.",
+            judged = (
+                m
+                for m in experiment.metrics
+                if m.name in experiment.rules.goals + experiment.rules.guardrails
             )
+            kind = (
+                Distrust
+                if any(value.events == events for metric in judged for value in metric.values)
+                else str
+            )
+            said = f"No event in {quoted(events)} matches any unit, so its metrics are all 0."
+            warnings.insert(0, kind(f"{said} Check the id columns and the dates."))
     return Counted(counts, warnings, units)
 
 
-def cap_warnings(caps: Mapping[str, FoundCap], counts: dict[str, Any]) -> list[str]:
-    """Adds to the `counts`."""
-    counts["caps"] = {name: cap.size for name, cap in caps.items()}
-    return [
-        f"The cap of {quoted(name)} is p{cap.percentile:g} of the units' own values, so it moves as they "
-        f"come in, and earlier rows move with it. Pin it with cap: {cap.size:.6g}."
-        for name, cap in caps.items()
-        if not cap.is_fixed and cap.size is not None
-    ]
+def has_unmatched_table(counts: Mapping[str, Any], experiment: ResolvedExperiment) -> bool:
+    return not all(counts["events_matched_share"].get(name) for name in experiment.event_tables)
 
 
 def by_subject(counts: dict[str, int], noun: str) -> str:

@@ -40,17 +40,19 @@ def compile_sql(
     warn(warnings)
 
 
+@with_options(CHOICE)
 def dbt(
     spec: SpecFile,
     project_dir: Annotated[Path, typer.Option(metavar="DIR", help="The folder of dbt_project.yml.")] = Path(),
     dialect: Dialect = None,
     connect: Connect = None,
+    **options: Any,
 ) -> None:
     """Write a dbt model of the result rows, with descriptions and tests."""
     from seqsql.export.dbt.write import write_dbt
     from seqsql.spec.load import load
 
-    written = write_dbt(load(spec, {}), project_dir, dialect, connect)
+    written = write_dbt(load(spec, options), project_dir, dialect, connect)
     for line in written.lines:
         print(inert(line))
     warn(written.warnings)

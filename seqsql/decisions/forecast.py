@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from seqsql.checks.cautions import codes
 from seqsql.finalizer.terms import information
 from seqsql.present.standings import Row
 from seqsql.spec.resolved import ResolvedExperiment, ResolvedMetric
@@ -44,6 +45,15 @@ class Traffic:
         return bool(self._history[0][-1] > -_RECENT / 2 and self._rates.all())
 
     @property
+    def is_over(self) -> bool:
+        """Whether the last window has closed."""
+        end, windows = (
+            self.experiment.end,
+            (metric.window or dt.timedelta() for metric in self.experiment.metrics),
+        )
+        return bool(end and end + max(windows) <= self.now)
+
+    @property
     def _rates(self) -> np.ndarray:
         times, units = self._history
         span = min(_RECENT, times[-1] - times[0])
@@ -77,7 +87,7 @@ def _harmonic(units: np.ndarray) -> np.ndarray:
 
 def days_until_narrow(row: Row | None, metric: ResolvedMetric, traffic: Traffic, tests: int) -> int | None:
     """None if that cannot be told yet, or if the units will not suffice. `tests` share the row's alpha."""
-    if not row or not metric.mde or row["bucket"] is None:
+    if not row or not metric.mde or row["bucket"] is None or "early" in codes(row):
         return None
     lower, upper = (row[f"{'lift' if metric.mde.relative else 'effect'}_{end}"] for end in ("lower", "upper"))
     if lower is None or upper is None:

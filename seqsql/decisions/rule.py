@@ -80,7 +80,7 @@ class _Arm:
         sized = [name for name in rules.goals if metrics[name].mde]
         tests = (self.comparisons if rules.correction == "arms" else 1) * len(rules.goals)
         waits = [days_until_narrow(self.rows.get(name), metrics[name], self.traffic, tests) for name in sized]
-        days = max(filter(None, waits), default=0) if waits and None not in waits else None
+        days = max(filter(None, waits), default=0) if waits and None not in waits and not better else None
         if better:
             said = f"it improves {self._lifts(better)}, "
             said += f"but too much harm to {self._named(pending)} is not ruled out."
@@ -88,12 +88,30 @@ class _Arm:
             said = f"there is no answer yet on {self._named(rules.goals)}."
         else:
             said = "no guardrail shows harm. Set goals for a decision to ship."
-        if days and not better:
+        if self.traffic.is_over:
+            return self._to(
+                "continue",
+                f"The test of {self.arm} has ended undecided: "
+                f"{said.replace('no answer yet', 'no answer', 1)}",
+            )
+        if days:
             said += f" At the recent traffic, expect one within about {counted(days, 'day')}."
         elif not self.traffic.is_flowing:
             said += " No new units are coming in."
         elif rules.goals and not sized:
             said += " With an mde for the goal, seqsql says how long that may take."
+        elif days is None and sized and not better:
+            is_early = any(
+                name not in self.rows
+                or self.rows[name]["lift_upper"] is None
+                or "early" in codes(self.rows[name])
+                for name in sized
+            )
+            said += (
+                " It is too early to say for how long."
+                if is_early
+                else " At the recent traffic, it may end without one."
+            )
         return self._to("continue", f"Keep testing {self.arm}: {said}", days)
 
     def _to(self, decision: str, reason: str, days_left: int | None = None) -> Decision:

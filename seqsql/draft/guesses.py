@@ -9,9 +9,10 @@ from seqsql.sources.files import ReadOptions, numbers, times
 from seqsql.sources.files.table import MISSING
 
 _CONTROL = (
-    r"(?i)control|ctrl|baseline|holdout|original|default|classic|no[ _]|(old|off|a|0|false|no|none|psa)$"
+    r"(?i)control|ctrl|baseline|holdout|original|default|classic|(old|off|a|0|false|no|none|psa)$|(no[ _])"
 )
-_ARM = r"varia(nt|tion)|^arm$|_arm$|treat|group|(?<!con)version|cohort|condition|assign|bucket"
+_ARM = r"varia(nt|tion)|^arm$|_arm$|treat|^((ab|test|exp\w*)_?)?group$"
+_PERHAPS_ARM = r"group|(?<!con)version|cohort|condition|assign|bucket"
 _UNITS = "user|visitor|account|customer|anonymous|client|member|unit|device|session"
 _ID = rf"({_UNITS})(_?pseudo)?_?(id|key)?$|^u?id$"
 _AMOUNT = r"amount|revenue|price|value|total|spend"
@@ -49,7 +50,7 @@ class Column:
 
     @property
     def is_an_id(self) -> bool:
-        return self.is_named(r"(^|_)(id|key|index)$|^unnamed|^column\d") or (
+        return self.is_named(r"(^|_)(id|key|index)$|^unnamed|^__index|^column\d") or (
             self.is_named(_ID) and not self.has_few_values
         )
 
@@ -64,7 +65,12 @@ def arm(columns: Sequence[Column]) -> tuple[int, Column] | None:
     def score(column: Column) -> int:
         has_control = column.kind == "label" and any(re.match(_CONTROL, cell) for cell in column.cells)
         is_plain = column.kind == "label" and 2 <= len(column.cells) <= 4
-        return 4 * column.is_named(_ARM) + 2 * has_control + is_plain
+        return (
+            4 * column.is_named(_ARM)
+            + 2 * (column.is_named(_PERHAPS_ARM) and not column.is_named("age|app|os"))
+            + 2 * has_control
+            + is_plain
+        )
 
     scored = [(score(column), column) for column in columns if column.has_few_values]
     return max((pair for pair in scored if pair[0]), key=lambda pair: pair[0], default=None)
@@ -73,7 +79,7 @@ def arm(columns: Sequence[Column]) -> tuple[int, Column] | None:
 def controls(labels: Iterable[str]) -> list[str]:
     """The likeliest first."""
     found = {label: match for label in sorted(labels) if (match := re.match(_CONTROL, label))}
-    return sorted(found, key=lambda label: bool(found[label][1]))
+    return sorted(found, key=lambda label: found[label].lastindex or 0)
 
 
 def unit_id(columns: Sequence[Column], shared: Iterable[str] = ()) -> Column | None:

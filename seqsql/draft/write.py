@@ -145,8 +145,8 @@ def _origin(source: Source, folder: Path) -> list[str]:
 
 
 def _name(sample: Sample) -> str:
-    name = sample.source.table or stem(str(sample.source.file))
-    return re.sub(r"\W+", "_", name.rpartition(".")[2]).strip("_") or "events"
+    name = sample.source.table.rpartition(".")[2] if sample.source.table else stem(str(sample.source.file))
+    return re.sub(r"\W+", "_", name).strip("_") or "events"
 
 
 def _relative(path: str, folder: Path) -> str:

@@ -232,8 +232,29 @@ def by_importance(rows: list[Row]) -> list[Row]:
 
 
 def difference(segment: str, rows: list[Row]) -> str:
-    values = [row["segment_value"] for row in rows if wording.differs(row)]
-    return f"By {segment}, the lift really differs in {_named(values, 'value')}." if values else ""
+    """Which values stand out from the precision-weighted mean of all, and in which direction."""
+    tested = [row for row in rows if row["differs_q_value"] is not None and row["effect_lower"] is not None]
+    if not any(map(wording.differs, tested)):
+        return ""
+    weights = [(row["mean_control"] / (row["effect_upper"] - row["effect_lower"])) ** 2 for row in tested]
+    middle = sum(w * row["lift"] for w, row in zip(weights, tested, strict=True)) / sum(weights)
+    high, low = (
+        _named(
+            [
+                row["segment_value"]
+                for row in tested
+                if wording.differs(row) and sign * (row["lift"] - middle) > 0
+            ],
+            "value",
+        )
+        for sign in (1, -1)
+    )
+    where = (
+        f"higher in {high} than {f'in {low}' if low else 'elsewhere'}"
+        if high
+        else f"lower in {low} than elsewhere"
+    )
+    return f"By {segment}, the lift is really {where}."
 
 
 def tally(rows: list[Row]) -> str:

@@ -51,9 +51,27 @@ def attributed(units: ir.Table, tables: Tables, timeline: Timeline, *, tallies: 
         days = (value.closes - value.opens) / dt.timedelta(days=1)
         for name in [f"value_{k}", f"previous_{k}"] if value.grows else [f"value_{k}"]:
             columns[name] = timeline.finished(totals, value.aggregate.value(totals[name], days), value)
+    if tallies:
+        columns |= _clipped(totals, columns, periods)
     if "entering" in totals.columns:
         columns["size"] = ibis.ifelse(totals.entering, totals["size"], 0)
     return step("unit_values", totals.mutate(**columns))
+
+
+def _clipped(totals: ir.Table, values: dict[str, ir.Column], periods: Periods) -> dict[str, ir.Column]:
+    """For a percentile from before the start, which may be of quite other values than the units'."""
+    is_unit = [is_counted(totals.status), *([totals.entering] if "entering" in totals.columns else [])]
+    is_unit += [totals.part == 0] if "part" in totals.columns else []
+    tallies = {}
+    for k, value in periods.values.items():
+        if value.percentile and value.window:
+            table, own = (
+                periods.timeline.experiment.event_tables.index(str(value.events)) + 1,
+                totals[f"value_{k}"],
+            )
+            for what, met in (("valued", own != 0), ("clipped", own > values[f"value_{k}"])):
+                tallies[f"tally_{table}_{what}_{k}"] = when(ibis.and_(*is_unit, met), 1)
+    return tallies
 
 
 def _joined(units: ir.Table, events: ir.Table, tallies: bool) -> ir.Table:

@@ -23,17 +23,20 @@ def share_of(fetched: Fetched, whole: ResolvedExperiment, own: ResolvedExperimen
         (is_own | pc.field("experiment").is_null()) & (subject.is_null() | is_used)
     )
 
-    # A funnel's steps are tallied under the number of its value.
+    # A funnel's steps, and the units above a cap, are tallied under the number of their value.
     numbers = {value.with_open_cap: k for k, value in enumerate(own.values)}
-    steps = {
-        f"events_step_{k}_{j}": f"events_step_{numbers.get(value)}_{j}"
+    renamed = {
+        name.format(k): name.format(numbers.get(value))
         for k, value in enumerate(whole.values)
-        for j in range(len(value.steps or ()))
+        for name in (
+            *(f"events_step_{{}}_{j}" for j in range(len(value.steps or ()))),
+            *("events_valued_{}", "events_clipped_{}") * bool(value.percentile),
+        )
     }
     changes = {"experiment": pa.repeat(own.name, len(tallies))}
-    if steps:
+    if renamed:
         changes["tally"] = pa.array(
-            [steps.get(name, name) for name in tallies["tally"].to_pylist()], pa.string()
+            [renamed.get(name, name) for name in tallies["tally"].to_pylist()], pa.string()
         )
     for name, column in changes.items():
         tallies = tallies.set_column(tallies.column_names.index(name), name, column)

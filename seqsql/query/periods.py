@@ -10,6 +10,7 @@ from seqsql.nodes import when
 from seqsql.query.completeness import is_loaded
 from seqsql.query.events import StackedEvents
 from seqsql.query.times import Timeline, is_instant
+from seqsql.query.units import assigned_at
 from seqsql.spec.resolved import ResolvedExperiment, UnitValue
 
 
@@ -29,11 +30,13 @@ class Periods:
         for k, value in self.values.items():
             if value.grows:
                 edges["first_bucket"] = timeline.bucket(units.time)
-            times = {"opens": timeline.later(units.time, value.opens)}
-            times |= {} if value.grows else {"closes": timeline.later(units.time, value.closes)}
+            # Between exposure and activation, a unit may be treated already.
+            origin = assigned_at(units) if value.before else units.time
+            times = {"opens": timeline.later(origin, value.opens)}
+            times |= {} if value.grows else {"closes": timeline.later(origin, value.closes)}
             if value.before:
                 zones = enumerate(self.events.day_zones[str(value.events)])
-                exposed = self._comparable(units.time, value)
+                exposed = self._comparable(origin, value)
                 times |= {f"midnight_{i}": _midnight(exposed, zone, timeline) for i, zone in zones}
             edges |= {
                 f"{edge}_{self._first_alike(k)}": self._comparable(time, value)

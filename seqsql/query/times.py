@@ -116,7 +116,7 @@ class Timeline:
         uses = [(value, metric.window) for metric in experiment.metrics for value in metric.values]
         for value, window in [*uses, *([(experiment.activation, None)] if experiment.activation else [])]:
             exposed = [experiment.start] if experiment.start else []
-            if self.since and window and not apart:
+            if self.since and window and not apart and not (value.before and experiment.activation):
                 exposed.append(self.since - window)
             if value.events == events:
                 starts.append(max(exposed) + min(value.opens, none) - slack - apart if exposed else None)

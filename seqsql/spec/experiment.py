@@ -40,7 +40,7 @@ class Experiment(Settings):
     events: dict[Name, Events] = Field(default_factory=dict)
     """Event tables, by the names that metrics use."""
     metrics: dict[Name, Metric]
-    """Metrics by name."""
+    """Metrics by name, or a list of columns."""
     goals: Names = ()
     """The metrics that the change is meant to improve. They share alpha, and bring a decision."""
     guardrails: Names = ()

@@ -25,6 +25,8 @@ def with_includes(keys: Mapping[str, Any], folder: Path) -> tuple[dict[str, Any]
             own = merged.get(key) or {}
             if isinstance(own, str | list | tuple):
                 own = {str(name): {"column": name} for name in ([own] if isinstance(own, str) else own)}
+            if not isinstance(own, Mapping):
+                raise InputError(f"{key}: should be names with their definitions")
             for name in entries.keys() & own.keys():
                 other = origins[key, name].shown if (key, name) in origins else "the spec"
                 raise InputError(

@@ -6,20 +6,25 @@ from pathlib import Path
 from typing import Any
 
 from seqsql.errors import InputError
-from seqsql.spec.base import SpecError
+from seqsql.spec.base import Request, SpecError
 from seqsql.spec.experiment import Experiment
 from seqsql.spec.include import with_includes
 from seqsql.spec.programme import overridden
+from seqsql.spec.values import NameOrNames
 from seqsql.spec.yaml_file import YamlFile
 from seqsql.text import no_such, several
 
 Spec = str | os.PathLike[str] | Mapping[str, Any] | Experiment
 
 
+class _Choice(Request):
+    experiment: NameOrNames | None = None
+
+
 def load(spec: Spec, overrides: Mapping[str, Any]) -> Experiment:
     """The spec in a file, a dict or an `Experiment`. The override `experiment` keeps only those named."""
     overrides = {key: value for key, value in overrides.items() if value is not None}
-    wanted = several(overrides.pop("experiment", None))
+    wanted = several(_Choice.of(experiment=overrides.pop("experiment", None) or None).experiment)
     whole = _whole(spec, overrides)
     if not wanted:
         return whole

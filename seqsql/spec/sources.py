@@ -55,8 +55,6 @@ class Source(FileOptions):
 
 
 class Activation(Record):
-    """Only units with such an event at or after their first exposure count, from its time on."""
-
     events: Name
     """One of the spec's event tables."""
     where: str | None = None
@@ -77,6 +75,7 @@ class Units(Source):
     rows: Literal["first", "sum"] | None = None
     """Whether a column metric is that of a unit's first row (the default), or the sum of its rows."""
     activation: Activation | None = None
+    """Only units with such an event at or after their first exposure count, from its time on."""
 
     @model_validator(mode="after")
     def _rows_of_a_unit(self) -> Self:

@@ -51,7 +51,13 @@ def fingerprint(experiment: Experiment, *, of_counts: Collection[str] | None = N
             for source in experiment.sources
         ],
         "metrics": {
-            metric.name: [metric.estimator.name, *(stated(vars(value)) for value in metric.values)]
+            metric.name: [
+                metric.estimator.name,
+                *(
+                    stated(vars(value if of_counts is None else value.with_open_cap))
+                    for value in metric.values
+                ),
+            ]
             for metric in resolved(experiment).metrics
         },
         "arms": sorted(experiment.arms or ()),

@@ -51,6 +51,8 @@ class State:
         # An `as_of` in the future has not seen the data that is still to come.
         self._now = all_loaded_until(timeline)
         self._warnings: list[str] = []
+        self.lacks_rows = False
+        """Known once the fresh rows are `completed`."""
         self._counted_by = {
             name: fingerprint(spec, of_counts=[name] if name else []) for name in (None, *spec.used_metrics)
         }
@@ -77,6 +79,10 @@ class State:
         if fingerprints == [self._fingerprint]:
             return stored
         reasons = {0: "No earlier incremental run was found", 1: "The spec has changed since the last run"}
+        if any(value.percentile for value in self._experiment.values):
+            reasons[1] = (
+                "The number behind a percentile cap, or else the spec, has changed since the last run"
+            )
         reason = reasons.get(len(fingerprints), "Two runs stored their moments at the same time")
         self._warnings.append(f"{reason}, so everything was rebuilt.")
         # Counts that the edit cannot have changed still show whether this is a bad night.
@@ -145,10 +151,25 @@ class State:
         reported = Fetched(_like(moments, fresh.moments), tallies, (*self._warnings, *fresh.warnings))
         return reported, pa.concat_tables([*marks, moments, to_store])
 
-    def to_save(self, rows: pa.Table, results: pa.Table, caps: pa.Table) -> Stored:
+    def to_save(self, rows: pa.Table, results: pa.Table, caps: pa.Table, *, hold: bool) -> Stored:
+        """With `hold`, no further bucket becomes final."""
         claims = tallied(comparing(results).group_by(SERIES).aggregate([]), WROTE, self._now)
-        more = [caps] * self._has_ended_by(self.timeline.next_since)
+        if hold:
+            rows = pa.concat_tables([rows.filter(TALLY.is_null() | _IS_REPORTED), *self._earlier_marks])
+        more = [caps] * (self.is_ending and not hold and not self.lacks_rows)
         return Stored(pa.concat_tables([rows, claims, *more]), [self._fingerprint])
+
+    @property
+    def _earlier_marks(self) -> list[pa.Table]:
+        return [
+            _timed(_HEADER, self._complete),
+            self._stored.filter(TALLY.isin([*SEEN, SETTLING, _LAST_LOOK, _GONE])),
+        ]
+
+    @property
+    def is_ending(self) -> bool:
+        """Whether this run would make every bucket final."""
+        return self._has_ended_by(self.timeline.next_since)
 
     @property
     def has_ended(self) -> bool:
@@ -165,7 +186,8 @@ class State:
         buckets = rows["bucket"] if is_hourly else rows["bucket"].cast(pa.date32())
         rows = rows.set_column(ROWS.get_field_index("bucket"), "bucket", buckets)
         tallies = rows.append_column("subject", rows["metric"]).filter(_IS_REPORTED)
-        return shaped(Fetched(rows.filter(TALLY.is_null()), tallies), self._experiment)
+        said = "Has ended, and was not read again. After a backfill, use --full-refresh with --experiment."
+        return shaped(Fetched(rows.filter(TALLY.is_null()), tallies, (said,)), self._experiment)
 
     def _marks(self, moments: pa.Table, tallies: pa.Table, *, hold: bool) -> list[pa.Table]:
         """The time up to which data counts as complete, and what the next run should compare with."""
@@ -177,10 +199,8 @@ class State:
         missing = audit.missing_rows(stored.filter(comparable & ~is_gone), seen.filter(comparable))
         self._warnings += [missing.warning] if missing else []
         if missing and missing.is_large:
-            return [
-                _timed(_HEADER, self._complete),
-                stored.filter(TALLY.isin([*SEEN, SETTLING, _LAST_LOOK, _GONE])),
-            ]
+            self.lacks_rows = True
+            return self._earlier_marks
 
         complete = self._now
         if len(stored) and (missing or hold or not last_look):

@@ -105,7 +105,7 @@ def test_the_overview_leads_to_each_experiments_own_address(visit, width):
         shown.index(words)
         for words in ("GOALS", "Of all users <", "GUARDRAILS", "wait\n", "OTHER METRICS", "visits")
     ]
-    assert places == sorted(places) and "% → 3" in shown and "the lift really differs" in shown
+    assert places == sorted(places) and "% → 3" in shown and "really higher in ios than in web" in shown
     assert page.locator(".experiment:visible").count() == 1 and page.locator(".phase").count() == 0
 
     page.goto(page.url.partition("#")[0] + "#experiment=ramp")

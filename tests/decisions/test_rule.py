@@ -74,6 +74,8 @@ def test_goals_share_alpha():
 def test_no_days_are_promised_without_traffic():
     for options in ({"as_of": "2026-04-12"}, {"as_of": "2026-03-12", "end": "2026-03-13"}):
         assert seqsql.run(spec({"table": users()}, mde="1%"), **options).decisions[0]["days_left"] is None
+    (ended,) = seqsql.run(spec({"table": users()}, mde="1%"), end="2026-03-11").decisions
+    assert ended["reason"] == "The test of new has ended undecided: there is no answer on sales."
 
 
 def test_decisions_are_written_and_go_with_the_goals():

@@ -1,4 +1,4 @@
-"""The specs of docs/recipes.md, on made-up tables. Unit i has 1 order if i % 3 == 0, and in green also if i % 3 == 1."""
+"""The specs of recipes.md, on made-up tables. Unit i has 1 order if i % 3 == 0, and in green also if i % 3 == 1."""
 
 import datetime as dt
 import re
@@ -15,7 +15,7 @@ import yaml
 import seqsql
 from tests.engines.test_dbt_build import EXAMPLE, build
 
-PAGE = (Path(__file__).parents[2] / "docs" / "recipes.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/how-to/recipes.md").read_text()
 UNITS = [(i, ["control", "green"][i % 2], dt.datetime(2026, 3, 2 + i % 5, 12)) for i in range(60)]
 ORDERS = [(i, time + dt.timedelta(days=2)) for i, _, time in UNITS if i % 3 <= i % 2]
 
@@ -122,7 +122,7 @@ def test_a_dbt_project_with_ephemeral_parents(cli, tmp_path):
             text=True,
         ).stdout
     )
-    (limit,) = re.findall(r"--sqlparse '(.*)'", (EXAMPLE.parent / "docs" / "dbt.md").read_text())
+    (limit,) = re.findall(r"--sqlparse '(.*)'", (EXAMPLE.parent / "docs/how-to/dbt.md").read_text())
     for flags in ([], ["--sqlparse", limit]):
         assert build(tmp_path, *flags)["signup_results"] == "success"
     with duckdb.connect(tmp_path / "shop.duckdb") as con:

@@ -30,7 +30,7 @@ def test_lists_a_segments_findings_and_counts_the_rest():
     ]
     assert table_rows(shapes.cities())[3:] == [
         ["Segments, 40 values: 1 tentative, 38 undecided, 1 worse after correction"],
-        ["By city, the lift really differs in small."],
+        ["By city, the lift is really lower in small than elsewhere."],
     ]
     assert wording.TENTATIVE in html.unescape(shapes.cities()._repr_html_())
 

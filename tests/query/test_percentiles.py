@@ -19,7 +19,7 @@ def shop():
     events = pd.DataFrame(
         {"id": random.integers(0, 900, 4000), "t": START + days(random.uniform(-14, 14, 4000))}
     )
-    events["y"] = random.lognormal(3 + (events.t >= START), 1).round()
+    events["y"] = random.lognormal(3 + 0.2 * (events.t >= START), 1).round()
     return units, events, loaded(units, events)
 
 
@@ -90,3 +90,24 @@ def test_a_step_that_no_event_meets_is_named(shop):
     assert [warning.partition(",")[0] for warning in result.warnings] == [
         'No event in "e" meets step 2 of "m"'
     ]
+
+
+def test_a_cap_from_a_window_that_was_hardly_loaded_is_not_trusted(shop):
+    units, events, _ = shop
+    con = loaded(units, events[events.t > START - days(1)])
+    result = seqsql.run(spec(REVENUE), connection=con, start=START, goals="m")
+    assert result.decisions[0]["decision"] == "check_data" and "clips" in result.decisions[0]["reason"]
+
+
+def test_a_floor_above_the_percentile_is_refused(shop):
+    with pytest.raises(seqsql.InputError, match="not above the floor of 9000"):
+        seqsql.run(spec(REVENUE | {"cap": [9000, "p90"]}), connection=shop[2])
+
+
+def test_a_cap_that_moves_keeps_the_check_for_missing_rows(shop):
+    con = loaded(*shop[:2])
+    nightly = {"connection": con, "write": "results", "incremental": True, "as_of": START + days(13)}
+    seqsql.run(spec(REVENUE), **nightly)
+    con.sql("DELETE FROM e WHERE y > 30")
+    said = " ".join(seqsql.run(spec(REVENUE), **nightly).warnings)
+    assert "behind a percentile cap" in said and "Rows are missing" in said

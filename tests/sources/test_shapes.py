@@ -1,4 +1,4 @@
-"""Data as analysts have it. docs/shapes.md has the plainest case of each."""
+"""Data as analysts have it. docs/how-to/shapes.md has the plainest case of each."""
 
 import random
 import shlex
