@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check
 QUICK_TESTS := $(BIN)/pytest -q -n auto --ignore tests/engines --ignore tests/browser
-ENGINE_TESTS := PYTHONPATH=$(CURDIR)/.venv/fakesnow $(BIN)/pytest -q tests/engines tests/browser
+ENGINE_TESTS := PYTHONPATH=$(CURDIR)/.venv/fakesnow $(BIN)/pytest -q --durations 5 tests/engines tests/browser
 DIALECTS := duckdb postgres bigquery snowflake spark databricks clickhouse
 
 .PHONY: demo test test-oldest test-engines lint generated benchmark

@@ -26,7 +26,7 @@ class Test(NamedTuple):
 
 
 TESTS = {
-    "checkout": Test(2023, 80_000, ("control", "green"), 0.12),
+    "checkout": Test(2023, 80_000, ("control", "green"), 0.12, refunds=0.9),
     "one_click": Test(1, 40_000, ("control", "button"), 0.15, refunds=1.5),
     "search": Test(2, 30_000, ("classic", "ranked"), 0.04, days=(14, _LOADED), first_week=0.1),
 }

@@ -59,7 +59,7 @@ function timeChart({ axis, phases, range, levels, levelLabel, width, height, des
       .filter(({ place }) => place > axis.places[0] && place <= axis.places.at(-1))
       .map(({ place, label }) => [
         svg("line", { class: "phase", x1: x(place), x2: x(place), y1: top, y2: bottom }),
-        svg("text", { class: "halo", x: x(place) + 4, y: bottom - 5 }, label),
+        svg("text", { class: "halo", x: x(place) + 4, y: top + 12 }, label),
       ]),
     area,
   );
