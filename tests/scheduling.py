@@ -50,11 +50,11 @@ def check_replacing(con):
     assert len(stored(con, "results")) == 7
 
 
-def check_adding_columns(con, execute, stored=stored):
+def check_adding_columns(con, drop_column, stored=stored):
     """A table of the first release lacks the last two columns."""
     other = seqsql.run(spec("other"), connection=con, write="results")
-    execute("ALTER TABLE results DROP COLUMN caution")
-    execute("ALTER TABLE results DROP COLUMN differs_q_value")
+    drop_column("caution")
+    drop_column("differs_q_value")
     result = seqsql.run(spec(min_units=5), connection=con, write="results")
     assert 'for "other", until you run that again' in result.warnings[-1]
     assert "early" in result.to_arrow()["caution"].to_pylist()

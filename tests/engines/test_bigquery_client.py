@@ -117,7 +117,7 @@ def test_a_write_replaces_only_its_own_rows_and_leaves_no_staging_table(con):
 def test_an_older_table_gains_the_new_columns_and_keeps_its_rows(con):
     from google.cloud import bigquery
 
-    def without_caution(_):
+    def drop_the_last_column(_):
         """In the emulator, ALTER TABLE leaves a table's metadata as it was."""
         table = con.client.get_table("shop.results")
         rows = json.loads(json.dumps(stored(con, "results"), default=str))
@@ -132,7 +132,7 @@ def test_an_older_table_gains_the_new_columns_and_keeps_its_rows(con):
             dict(row) for row in con.raw_sql(f"SELECT * FROM shop.{table} WHERE experiment = '{experiment}'")
         ]
 
-    scheduling.check_adding_columns(con, without_caution, read)
+    scheduling.check_adding_columns(con, drop_the_last_column, read)
 
 
 def test_every_job_is_capped_and_labelled_and_the_client_is_left_as_it_was(con, requests):

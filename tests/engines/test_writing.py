@@ -33,17 +33,18 @@ def test_a_run_replaces_only_its_own_rows(warehouse):
 
 @pytest.mark.parametrize("warehouse", ENGINES, indirect=True)
 def test_an_older_table_gains_the_new_columns_and_keeps_its_rows(warehouse):
-    def execute(statement):
+    def drop_column(name):
         if warehouse.dialect != "spark":
-            return warehouse.execute(statement)
+            return warehouse.execute(f"ALTER TABLE results DROP COLUMN {name}")
         # Spark cannot drop a column of plain files.
-        warehouse.execute("CREATE TABLE nightly USING parquet AS SELECT * EXCEPT (caution) FROM results")
+        warehouse.execute("DROP TABLE IF EXISTS nightly")
+        warehouse.execute(f"CREATE TABLE nightly USING parquet AS SELECT * EXCEPT ({name}) FROM results")
         warehouse.execute("DROP TABLE results")
         return warehouse.execute(
             "CREATE TABLE results USING parquet PARTITIONED BY (experiment) AS SELECT * FROM nightly"
         )
 
-    scheduling.check_adding_columns(fresh(warehouse), execute)
+    scheduling.check_adding_columns(fresh(warehouse), drop_column)
 
 
 @pytest.mark.parametrize("warehouse", ENGINES, indirect=True)

@@ -133,7 +133,8 @@ def test_a_large_deletion_on_purpose_ends_with_a_full_refresh(shop):
 def test_a_first_night_that_was_bad_is_rebuilt(shop, loaded):
     shop.night(spec(), **loaded)
     result = shop.night(spec())
-    assert said(result, "so everything was rebuilt")
+    # A night without any events makes nothing final, so there is nothing to rebuild.
+    assert said(result, "so everything was rebuilt") == (loaded != {"orders": "false"})
     assert_same(result, shop.run(spec()))
 
 
