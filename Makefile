@@ -1,26 +1,30 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check
-QUICK_TESTS := $(BIN)/pytest -q -n auto --ignore tests/engines --ignore tests/browser
+QUICK_TESTS := $(BIN)/pytest -q -n auto --dist worksteal --ignore tests/engines --ignore tests/browser
 ENGINE_TESTS := PYTHONPATH=$(CURDIR)/.venv/fakesnow $(BIN)/pytest -q --durations 5 tests/engines tests/browser
 DIALECTS := duckdb postgres bigquery snowflake spark databricks clickhouse
 
-.PHONY: demo test test-oldest test-engines lint generated benchmark
+.PHONY: demo test test-nights test-oldest test-engines system-packages lint generated benchmark
 
 demo: .venv/.base
 	$(BIN)/seqsql demo
 
 # Needs no server.
 test: .venv/.dev
-	$(QUICK_TESTS)
+	$(QUICK_TESTS) -m "not nights"
+
+# Sequences of scheduled runs, with outages, edits and kills.
+test-nights: .venv/.dev
+	$(QUICK_TESTS) -m nights
 
 # What depends on DuckDB's version, on the oldest that seqsql supports.
 test-oldest: .venv/.dev .venv/duckdb-oldest
 	PYTHONPATH=$(CURDIR)/.venv/duckdb-oldest $(QUICK_TESTS) tests/sources tests/query tests/released tests/test_public_data.py tests/store/test_writers.py
 
 # PostgreSQL, Spark, ClickHouse, stand-ins for Snowflake and BigQuery, dbt, the report in Chromium, and installs.
-test-engines: .venv/.engines .venv/fakesnow .venv-bigquery/.installed
-	sh .ci/system-packages
+test-engines:
+	$(MAKE) -j 3 --output-sync .venv/.engines .venv/fakesnow .venv-bigquery/.installed system-packages
 	$(MAKE) -j 2 --output-sync --keep-going tests-of-other tests-of-spark tests-of-clickhouse tests-of-snowflake
 
 # In a process each: one that holds several of these engines grows too large to start another.
@@ -29,6 +33,9 @@ tests-of-other:
 
 tests-of-%:
 	$(ENGINE_TESTS) -k $*
+
+system-packages:
+	sh .ci/system-packages
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -43,8 +50,7 @@ generated: .venv/.base
 	for dialect in $(DIALECTS); do $(BIN)/seqsql compile sql/checkout.yml --dialect $$dialect > sql/compiled/$$dialect.sql || exit 1; done
 	$(BIN)/seqsql dbt sql/checkout.yml --project-dir sql/dbt
 
-benchmark: .venv/.engines
-	sh .ci/system-packages
+benchmark: .venv/.engines system-packages
 	$(BIN)/python -m benchmarks.speed
 
 $(BIN)/python:

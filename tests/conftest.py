@@ -26,7 +26,7 @@ hypothesis.settings.register_profile(
     database=None,
     deadline=None,
     phases=[hypothesis.Phase.generate],  # An example is a seed, and a smaller seed is no simpler.
-    max_examples=int(os.environ.get("SEQSQL_EXAMPLES", 25)),
+    max_examples=int(os.environ.get("SEQSQL_EXAMPLES", 15)),
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("seeded")

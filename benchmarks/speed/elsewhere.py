@@ -63,7 +63,7 @@ def postgres(setup: Setup) -> Lines:
 
 def spark(setup: Setup) -> Lines:
     source = _source(setup, "parquet")
-    with warehouses.spark(cores="*") as warehouse:
+    with warehouses.spark(for_benchmark=True) as warehouse:
         con = warehouse.con
         for name in _TABLES:
             con.raw_sql(f"create table {name} using parquet location '{setup.folder / name}.parquet'")

@@ -139,6 +139,7 @@ def test_a_table_that_rests_at_weekends_is_not_flagged_on_monday_morning():
 
 
 @pytest.mark.parametrize("until", [None, "last_event", "5d"])
+@pytest.mark.nights
 def test_nights_on_which_the_loader_has_stopped_leave_no_trace(until):
     """It stops on 11 March, for longer than the lookback, and then catches up."""
     (units, events), con = shop(3000), duckdb.connect()

@@ -3,6 +3,7 @@
 import datetime as dt
 import decimal
 import functools
+import itertools
 import random
 
 import pyarrow as pa
@@ -29,10 +30,12 @@ from tests.worlds import (
 
 ENGINES = ["duckdb", "postgres", "spark", "clickhouse", "snowflake", "bigquery"]
 LOOSE = {"control": "a", "min_units": 3, "rho2": 0.1, "alpha": 0.5}
+# BigQuery's evaluator takes minutes for the windows that look for a silence, so most cases rule one out.
+COMPLETE = LOOSE | {"complete_until": dict.fromkeys(["orders", "visits"], dt.datetime(2026, 1, 1))}
 
 
 def every_metric_kind():
-    spec = LOOSE | {
+    spec = COMPLETE | {
         "segments": ["country"],
         "timezone": "America/New_York",
         "metrics": with_parts([name for name in METRICS if name not in FURTHER_METRICS]),
@@ -43,7 +46,7 @@ def every_metric_kind():
 
 def further_aggregates():
     names = ["returned", "kinds", "least", "active_days", "wait", "regular", "three_steps"]
-    spec = LOOSE | {
+    spec = COMPLETE | {
         "timezone": "America/New_York",
         "metrics": with_parts(names),
         "activation": {"events": "visits"},
@@ -53,7 +56,7 @@ def further_aggregates():
 
 
 def weeks_dates_and_a_planned_split():
-    spec = LOOSE | {"bucket": "week", "timezone": "Asia/Kolkata", "arms": {"a": 2, "b": 1, "never": 1}}
+    spec = COMPLETE | {"bucket": "week", "timezone": "Asia/Kolkata", "arms": {"a": 2, "b": 1, "never": 1}}
     spec |= {"start": SPRING + 5 * HOUR, "end": SPRING + 16 * DAY, "segments": ["device", "country"]}
     spec["metrics"] = with_parts(["converted", "revenue", "visited"])
     world = World(tables(2, 70, kinds=("local", "date", "instant"), days=20), spec)
@@ -156,8 +159,17 @@ def test_through_the_python_finalizer(warehouse, case):
     assert (result.counts, result.warnings) == (expected.counts, expected.warnings)
 
 
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("warehouse", ENGINES, indirect=True)
+# These are slow, and the self-test runs every kind of metric there through pure SQL.
+LEFT_TO_THE_SELF_TEST = set(
+    itertools.product(["spark", "snowflake", "bigquery"], [every_metric_kind, further_aggregates])
+)
+
+
+@pytest.mark.parametrize(
+    ("warehouse", "case"),
+    [pair for pair in itertools.product(ENGINES, CASES) if pair not in LEFT_TO_THE_SELF_TEST],
+    indirect=["warehouse"],
+)
 def test_through_pure_sql(warehouse, case):
     data, spec, as_of, expected = reference(case)
     warehouse.load(**data)

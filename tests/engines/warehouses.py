@@ -280,7 +280,7 @@ def snowflake():
 
 
 @contextlib.contextmanager
-def spark(cores=1):
+def spark(*, for_benchmark=False):
     from pyspark.sql import SparkSession
 
     os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
@@ -294,7 +294,18 @@ def spark(cores=1):
             "spark.sql.shuffle.partitions": "2",
             "spark.sql.warehouse.dir": folder,
         }
-        session = SparkSession.builder.master(f"local[{cores}]").config(map=options).getOrCreate()
+        if not for_benchmark:  # On tiny tables, compiling and planning again take most of the time.
+            options |= {
+                "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:ReservedCodeCacheSize=256m",
+                "spark.sql.adaptive.enabled": "false",
+                "spark.sql.codegen.wholeStage": "false",
+                "spark.sql.debug.maxToStringFields": "1000",
+            }
+        session = (
+            SparkSession.builder.master("local[*]" if for_benchmark else "local")
+            .config(map=options)
+            .getOrCreate()
+        )
         session.sparkContext.setLogLevel("OFF")
         try:
             yield Spark(ibis.pyspark.connect(session), folder)

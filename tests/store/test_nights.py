@@ -11,6 +11,8 @@ import seqsql
 from tests.helpers import assert_same, database, keyed
 from tests.scheduling import stored
 
+pytestmark = pytest.mark.nights
+
 BOUGHT = {"events": "orders", "aggregate": "any", "window": "1d"}
 SPENT = {"events": "orders", "aggregate": "sum", "column": "amount", "window": "4d", "cuped": "2d"}
 

@@ -28,6 +28,7 @@ def said(result, words):
     return any(words in warning for warning in result.warnings)
 
 
+@pytest.mark.nights
 def test_repeated_and_missed_nights_with_late_rows_equal_one_full_run():
     con = database()
     scheduling.check_incremental_runs(
