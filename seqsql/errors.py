@@ -13,5 +13,9 @@ class NoUnitsError(InputError):
     """An experiment that has not started yet has none."""
 
 
+class CapError(InputError):
+    """A percentile came out at a number that cannot be a cap."""
+
+
 class EngineError(SeqsqlError):
     """The engine could not be reached, or failed to run a query. Exit code 1."""

@@ -7,10 +7,10 @@ from typing import Any
 
 from seqsql import pipeline
 from seqsql.checks.cautions import standing_cautions
-from seqsql.checks.counts import has_unmatched_table
+from seqsql.checks.counts import unmatched_tables
 from seqsql.engines.base import Engine
 from seqsql.engines.table_name import TableName
-from seqsql.errors import InputError
+from seqsql.errors import CapError, InputError
 from seqsql.lookups import each_experiment, timeline_of, with_caps
 from seqsql.outcome import Outcome
 from seqsql.programme import combined
@@ -26,7 +26,7 @@ from seqsql.store.decisions import DecisionTable, left_from_earlier
 from seqsql.store.results import Claims, ResultTable
 from seqsql.store.state import State
 from seqsql.store.state_table import StateTable, Stored
-from seqsql.text import quoted
+from seqsql.text import listed, quoted
 
 
 @dataclass(frozen=True)
@@ -50,19 +50,22 @@ class _Member:
             found = fetched or (self.state and self.state.as_stored())
             assert found
             return pipeline.outcome_from(found, self.spec, self.timeline), None
-        fetched, to_store = self.state.completed(fetched)
         is_ending = self.is_entry and self.state.is_ending
-        if is_ending and self.state.lacks_rows and not self.timeline.since:
+        have_expired = is_ending and self.state.has_lost_events_since_the_edit(fetched)
+        fetched, to_store = self.state.completed(fetched)
+        if have_expired or (is_ending and self.state.lacks_rows and not self.timeline.since):
             raise InputError(
                 "it has ended and must be rebuilt, but many of its rows are gone, so its stored results were "
-                "kept. Undo the edit to its metrics, or replace them with --full-refresh and --experiment"
+                "kept. Undo the edit, or replace them with --full-refresh and --experiment"
             )
         outcome = pipeline.outcome_from(fetched, self.spec, self.timeline)
         # No later run would notice that the events have come.
-        lacks_events = not self.timeline.since and has_unmatched_table(
-            outcome.counts, self.timeline.experiment
-        )
-        hold = lacks_events or (is_ending and "events end early" in standing_cautions(outcome.rows))
+        lacking = [] if self.timeline.since else unmatched_tables(outcome.counts, self.timeline.experiment)
+        if lacking:
+            outcome.warnings.append(
+                f"Until an event in {listed(lacking)} matches, each run reads everything."
+            )
+        hold = bool(lacking) or (is_ending and "events end early" in standing_cautions(outcome.rows))
         caps = cap_rows(self.timeline.caps, self.written, all_loaded_until(self.timeline))
         return outcome, self.state.to_save(to_store, outcome.rows, caps, hold=hold)
 
@@ -71,6 +74,7 @@ class Job:
     def __init__(self, engine: Engine, spec: Experiment, timeline: Timeline) -> None:
         self._engine, self._spec, self._timeline = engine, spec, timeline
         self._members: dict[str, _Member] = {}
+        self._refused: dict[str, InputError] = {}
         self._results: ResultTable | None = None
         self._decisions: DecisionTable | None = None
         self._states: StateTable | None = None
@@ -86,7 +90,15 @@ class Job:
         for written, timeline in each_experiment(self._spec, self._timeline):
             stored = self._states.load(written.name) if self._states and not full_refresh else None
             known = stored_caps(stored.rows, written, all_loaded_until(timeline)) if stored else None
-            spec, timeline = (written, timeline) if dry else with_caps(written, timeline, self._engine, known)
+            try:
+                spec, timeline = (
+                    (written, timeline) if dry else with_caps(written, timeline, self._engine, known)
+                )
+            except CapError as error:
+                if not self._spec.experiments:
+                    raise
+                self._refused[written.name] = error
+                continue
             state = State(stored, spec, timeline) if self._states else None
             self._members[spec.name] = _Member(written, spec, timeline, state, bool(self._spec.experiments))
 
@@ -101,7 +113,7 @@ class Job:
             if own.state and own.state.must_rebuild(fetched[name])
         }
         fetched |= self._fetched(stale)
-        found, to_store = dict[str, Outcome | InputError](), dict[str, Stored]()
+        found, to_store = dict[str, Outcome | InputError](self._refused), dict[str, Stored]()
         for name, member in self._members.items():
             try:
                 outcome, stored = member.outcome(fetched.get(name))

@@ -9,7 +9,7 @@ import ibis.expr.types as ir
 import pyarrow as pa
 
 from seqsql.engines.base import Engine
-from seqsql.errors import InputError
+from seqsql.errors import CapError
 from seqsql.query import percentiles
 from seqsql.query.completeness import NO_EVENT, last_event
 from seqsql.query.times import Timeline
@@ -52,7 +52,7 @@ def with_caps(
     for name, cap in caps.items():
         floor = (spec.metrics[name].cap or (None,))[0]
         if floor is not None and cap.size is not None and cap.size <= floor:
-            raise InputError(
+            raise CapError(
                 f"metrics.{inert(name)}.cap: p{cap.percentile:g} is {cap.size:.6g}, which is not above the "
                 f"floor of {floor:.6g}; lower the floor, or give both ends as numbers"
             )

@@ -188,9 +188,72 @@ def test_an_experiment_ends_only_on_all_its_data_and_outlives_it():
         assert_same(result, world.run(as_of=SPRING + day * DAY))
     assert '"ended": Has ended, and was not read again' in " ".join(result.warnings)
 
+    kept = scheduling.stored(con, "r", "ended")
+    con.con.sql("DELETE FROM orders WHERE time < '2025-03-09'")
+    edited = {"converted": METRICS["converted"] | {"window": "1d", "where": "amount > 3"}}
+    assert "its stored results were kept" in night(22, metrics=edited).warnings[0]
+    assert scheduling.stored(con, "r", "ended") == kept
+    con.con.sql("CREATE OR REPLACE TABLE orders AS FROM whole")
+    assert_same(night(22, metrics=edited), world.run(as_of=SPRING + 22 * DAY, metrics=edited))
+    night(22)
+
     con.con.sql("DELETE FROM exposures WHERE experiment = 'ended' AND time < '2025-03-08'")
     kept = scheduling.stored(con, "r", "ended")
     result = night(22, metrics={name: METRICS[name] for name in ("converted", "orders")})
     assert (
         "its stored results were kept" in result.warnings[0] and scheduling.stored(con, "r", "ended") == kept
     )
+
+
+SPENT = {"events": "orders", "aggregate": "sum", "column": "amount", "window": "3d"}
+
+
+def two_tests(amount_before_the_start):
+    """One runs from 1 March and two from the 21st. Arm b spends a fifth more; only one's units crash."""
+    con = database()
+    con.con.sql(f"""
+        CREATE TABLE log AS SELECT i AS id, ['a', 'b'][i % 2 + 1] AS arm, ['one', 'two'][i // 2000 + 1] AS test,
+            TIMESTAMP '2025-03-01' + to_days(i // 2000 * 20) + to_minutes(i % 2000 * 5) AS time FROM range(4000) t(i);
+        CREATE TABLE orders AS SELECT id, time + INTERVAL 1 HOUR AS time, 10 + id % 7 + id % 2 * 2.6 AS amount FROM log
+            UNION ALL SELECT -i, TIMESTAMP '2025-02-20' + to_minutes(i * 10),
+                CASE WHEN i < 9 * 144 THEN {amount_before_the_start} ELSE 30 END FROM range(1, 8000) t(i);
+        CREATE TABLE crashes AS FROM orders WHERE id < 2000
+    """)
+    keys = {"id": "id", "time": "time"}
+    return {
+        "units": keys | {"table": "log", "arm": "arm", "experiment": "test"},
+        "events": {name: keys | {"table": name} for name in ("orders", "crashes")},
+        "metrics": {"spent": SPENT},
+        "control": "a",
+        "goals": ["spent"],
+        "experiments": {"one": {"start": "2025-03-01"}, "two": {"start": "2025-03-21"}},
+    }, {"connection": con, "as_of": "2025-04-10"}
+
+
+def decided(result):
+    return {each["experiment"]: each["decision"] for each in result.decisions}
+
+
+def test_a_table_that_matches_only_another_experiments_units_is_noticed():
+    spec, options = two_tests(30)
+    spec["metrics"]["crashed"] = {"events": "crashes", "aggregate": "any", "window": "3d"}
+    result = seqsql.run(spec, guardrails="crashed", **options)
+    assert decided(result) == {"one": "ship", "two": "check_data"}
+    assert '"two": No event in "crashes" matches' in " ".join(result.warnings)
+
+
+def test_a_percentile_below_the_floor_spares_the_others():
+    spec, options = two_tests(0.5)
+    result = seqsql.run(spec, metrics={"spent": SPENT | {"cap": [1, "p99"]}}, **options)
+    assert decided(result) == {"one": "check_data", "two": "ship"}
+    assert result.warnings[0].startswith('No results for "one": metrics.spent.cap: p99 is 0.5')
+
+
+def test_a_cap_that_clips_most_values_holds_back_only_a_decision_that_rests_on_it():
+    spec, options = two_tests(0.5)
+    spec["metrics"]["capped"] = SPENT | {"cap": "p99"}
+    result = seqsql.run(spec, **options)
+    assert decided(result) == {"one": "ship", "two": "ship"} and "clips 100%" in " ".join(result.warnings)
+    for _ in range(2):  # The second run reads none of one's events.
+        result = seqsql.run(spec, goals="capped", write="results", incremental=True, **options)
+        assert decided(result) == {"one": "check_data", "two": "ship"}

@@ -33,8 +33,9 @@ def cap_warnings(
     for k, value in enumerate(experiment.values):
         share = counts[f"events_clipped_{k}"] / max(counts[f"events_valued_{k}"], 100)
         if value.percentile and (excess := share - (1 - value.percentile / 100)) > _MANY_MORE:
+            is_decisive = excess > _FAR_TOO_MANY and value in experiment.judged_values
             warnings.append(
-                (Distrust if excess > _FAR_TOO_MANY else Urgent)(
+                (Distrust if is_decisive else Urgent)(
                     f"The cap of {quoted(capped[value])} is p{value.percentile:g} of the window before the "
                     f"start, but it clips {share:.0%} of the units' values, which can hide an effect. Is "
                     "that window loaded in full? Give the cap as a number."

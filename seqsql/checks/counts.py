@@ -124,24 +124,15 @@ def counted_from(
         matched, unmatched = found["events_matched"][events], found["events_unmatched"][events]
         if matched + unmatched:
             counts["events_matched_share"][events] = matched / (matched + unmatched)
-        if all_events_read and not matched:
-            judged = (
-                m
-                for m in experiment.metrics
-                if m.name in experiment.rules.goals + experiment.rules.guardrails
-            )
-            kind = (
-                Distrust
-                if any(value.events == events for metric in judged for value in metric.values)
-                else str
-            )
-            said = f"No event in {quoted(events)} matches any unit, so its metrics are all 0."
-            warnings.insert(0, kind(f"{said} Check the id columns and the dates."))
+    for events in unmatched_tables(counts, experiment) if all_events_read else ():
+        kind = Distrust if any(value.events == events for value in experiment.judged_values) else str
+        said = f"No event in {quoted(events)} matches any unit, so its metrics are all 0."
+        warnings.insert(0, kind(f"{said} Check the id columns and the dates."))
     return Counted(counts, warnings, units)
 
 
-def has_unmatched_table(counts: Mapping[str, Any], experiment: ResolvedExperiment) -> bool:
-    return not all(counts["events_matched_share"].get(name) for name in experiment.event_tables)
+def unmatched_tables(counts: Mapping[str, Any], experiment: ResolvedExperiment) -> list[str]:
+    return [name for name in experiment.event_tables if not counts["events_matched_share"].get(name)]
 
 
 def by_subject(counts: dict[str, int], noun: str) -> str:

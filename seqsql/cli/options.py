@@ -65,10 +65,10 @@ WAREHOUSE = _group(
     incremental=(
         bool,
         None,
-        "Keep the moments beside it, and recompute only the latest buckets.",
+        "Store each bucket's totals beside it, and recompute only the latest buckets.",
         "--incremental",
     ),
-    full_refresh=(bool, None, "Rebuild those moments from scratch.", "--full-refresh"),
+    full_refresh=(bool, None, "Rebuild those totals from scratch.", "--full-refresh"),
     lookback=(str, "PERIOD", "How late data may arrive for an incremental run. Default: 3d."),
     dry_run=(bool, None, "BigQuery: print the bytes that would be scanned, and stop.", "--dry-run"),
     max_bytes=(int, "N", "BigQuery: fail a job that would bill more bytes."),
@@ -112,8 +112,8 @@ OUTPUT = _group(
     report=(Path, "FILE.html", "Write a report: one page that works offline."),
     fail_on=(
         list[Failure],
-        None,
-        "Exit with code 3 on a worse metric, a sample-ratio mismatch, a data caution or a decision to stop.",
+        "CONDITION",
+        "Exit with code 3 on worse (a metric), srm (a sample-ratio mismatch), caution or stop (a decision).",
     ),
 )
 

@@ -46,12 +46,7 @@ class Traffic:
 
     @property
     def is_over(self) -> bool:
-        """Whether the last window has closed."""
-        end, windows = (
-            self.experiment.end,
-            (metric.window or dt.timedelta() for metric in self.experiment.metrics),
-        )
-        return bool(end and end + max(windows) <= self.now)
+        return bool(self.experiment.last_close and self.experiment.last_close <= self.now)
 
     @property
     def _rates(self) -> np.ndarray:

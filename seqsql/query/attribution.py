@@ -12,7 +12,7 @@ from seqsql.query import activity, bins
 from seqsql.query.completeness import with_last_events
 from seqsql.query.events import stacked
 from seqsql.query.periods import Periods
-from seqsql.query.status import Status, is_counted
+from seqsql.query.status import Status, is_counted, unit_keys
 from seqsql.query.times import Timeline
 from seqsql.sources.tables import Tables
 
@@ -43,6 +43,9 @@ def attributed(units: ir.Table, tables: Tables, timeline: Timeline, *, tallies: 
     once = [rows.copy == 0] if "copy" in rows.columns else []
     totals = _totals(rows, periods) | _settling(rows, periods, once) | bins.of_a_unit(rows)
     totals |= activity.totals(rows, periods, once)
+    if tallies and timeline.members:  # The counts of matched events are of all experiments together.
+        for i in range(1, len(tables.events) + 1):
+            totals[f"tally_{i}_own"] = when(rows.event_table == i, 1).count()
     groups = timeline.dialect.grouped_twice("unit_totals", rows, keys, activity.keys(rows), totals)
     totals = bins.with_clusters(activity.separated(_running(groups, periods), events, timeline))
     columns = {}
@@ -86,7 +89,7 @@ def _joined(units: ir.Table, events: ir.Table, tallies: bool) -> ir.Table:
 
 def _over_unit(rows: ir.Table, reduction: ir.Scalar) -> ir.Column:
     """Events without a unit may be most of the table, so their hour keeps them apart."""
-    unit = [rows[name] for name in ("experiment", "id", "status") if name in rows.columns]
+    unit = unit_keys(rows)
     stray = when(rows.status.fill_null(0) == 0, rows.event_hour)
     # Without an order, DuckDB would scan the tables twice.
     return reduction.over(ibis.window(group_by=[*unit, stray], order_by="event_table", rows=(None, None)))
@@ -181,7 +184,7 @@ def _settling(rows: ir.Table, periods: Periods, once: list[ir.Column]) -> dict[s
 def _running(totals: ir.Table, periods: Periods) -> ir.Table:
     if "step" not in totals.columns:
         return totals
-    unit = [name for name in ("experiment", "id", "status", "part") if name in totals.columns]
+    unit = unit_keys(totals, "part")
     until_now, until_then = (ibis.window(group_by=unit, order_by="step", rows=(None, end)) for end in (0, -1))
     columns = {}
     for k, value in periods.values.items():

@@ -4,6 +4,7 @@ import ibis
 import ibis.expr.types as ir
 
 from seqsql.nodes import as_float, numbers, step, when
+from seqsql.query.status import unit_keys
 from seqsql.spec.resolved import ResolvedExperiment
 from seqsql.stats.quantiles import OFFSET, SMALLEST, WIDTH
 
@@ -27,7 +28,7 @@ def with_clusters(rows: ir.Table) -> ir.Table:
     """With S a unit's values up to the bin and N all of them: what the bin adds to S^2, and to S N."""
     if "bin_n" not in rows.columns:
         return rows
-    unit = [name for name in ("experiment", "id", "status", "part") if name in rows.columns]
+    unit = unit_keys(rows, "part")
     so_far, from_here = (
         rows.bin_n.sum().over(ibis.window(group_by=unit, order_by="value_bin", rows=frame))
         for frame in ((None, 0), (0, None))

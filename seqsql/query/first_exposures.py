@@ -4,14 +4,14 @@ import ibis
 import ibis.expr.types as ir
 
 from seqsql.nodes import step, when
-from seqsql.query.status import Status, status_of
+from seqsql.query.status import Status, status_of, unit_keys
 from seqsql.query.times import Timeline
 
 
 def first_exposures(rows: ir.Table, timeline: Timeline, *, tallies: bool) -> ir.Table:
     """Rows that tie for a unit's first instant give each column's smallest value, whatever their order."""
     sums = {f"value_{k}": value for k, value in enumerate(timeline.experiment.values) if value.summed}
-    keys = [name for name in ("experiment", "id", "status") if name in rows.columns]
+    keys = unit_keys(rows)
     attributes = [name for name in rows.columns if name not in (*keys, "time", *sums)]
     timed = "time" in rows.columns
     # Rows without an id may be most of the table. They are added up here, and meet in no window or join.

@@ -22,6 +22,8 @@ def share_of(fetched: Fetched, whole: ResolvedExperiment, own: ResolvedExperimen
     tallies = fetched.tallies.filter(
         (is_own | pc.field("experiment").is_null()) & (subject.is_null() | is_used)
     )
+    is_met = subject.isin(tallies.filter(tally == "events_own")["subject"].combine_chunks())
+    tallies = tallies.filter((tally != "events_own") & ((tally != "events_matched") | is_met))
 
     # A funnel's steps, and the units above a cap, are tallied under the number of their value.
     numbers = {value.with_open_cap: k for k, value in enumerate(own.values)}

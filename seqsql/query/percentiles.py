@@ -14,7 +14,7 @@ from seqsql.query.build import unit_values
 from seqsql.query.cells import entry_bucket
 from seqsql.query.events import stacked
 from seqsql.query.periods import Periods
-from seqsql.query.status import is_counted
+from seqsql.query.status import is_counted, unit_keys
 from seqsql.query.times import Timeline
 from seqsql.sources.tables import Tables
 
@@ -47,7 +47,7 @@ def of_the_units(tables: Tables, timeline: Timeline) -> ir.Table:
         if any(metric.entry):
             counts &= entry_bucket(rows, timeline, metric.entry).notnull()
         if metric.grows:
-            unit = [name for name in ("experiment", "id", "status") if name in rows.columns]
+            unit = unit_keys(rows)
             order = [rows.position.desc()] if "position" in rows.columns else [rows.step.desc()]
             counts &= ibis.row_number().over(group_by=unit, order_by=order) == 0
         elif "entering" in rows.columns:

@@ -22,6 +22,11 @@ _HOUR = dt.timedelta(hours=1)
 _EPOCH = dt.datetime(1970, 1, 1)
 
 
+def hours_of(local: dt.datetime) -> float:
+    """As in the column bin."""
+    return (local - _EPOCH) / _HOUR
+
+
 def _windows(experiment: ResolvedExperiment, events: str) -> Iterator[tuple[int, float]]:
     """The metrics that use a table, by position, with their windows on it in hours."""
     for i, metric in enumerate(experiment.metrics):
@@ -41,7 +46,7 @@ def marked(
     if "latest" not in moments.column_names:
         return moments, {}
     experiment = timeline.experiment
-    now = (experiment.local(timeline.horizon or dt.datetime.now(dt.UTC)) - _EPOCH) / _HOUR
+    now = hours_of(experiment.local(timeline.horizon or dt.datetime.now(dt.UTC)))
     exposed, cut, ends = moments["latest"].to_numpy() / 3600, np.zeros(len(moments)), {}
     names = pa.array([metric.name for metric in experiment.metrics])
     position = pc.index_in(moments["metric"], names).to_numpy()

@@ -28,6 +28,11 @@ UNIT_TALLIES = tuple(status.name.lower() for status in Status if status < Status
 """The names under which the units that count are tallied."""
 
 
+def unit_keys(rows: ir.Table, *more: str) -> list[str]:
+    """The columns that tell one unit's rows from another's."""
+    return [name for name in ("experiment", "id", "status", *more) if name in rows.columns]
+
+
 def is_counted(status: ir.Column) -> ir.Column:
     return status.between(Status.COUNTED.value, Status.NO_ARM - 1)
 

@@ -206,6 +206,17 @@ class ResolvedExperiment:
         return list(dict.fromkeys([*own, *filter(None, [self.activation])]))
 
     @property
+    def judged_values(self) -> list[UnitValue]:
+        """Those of the goals and guardrails."""
+        judged = self.rules.goals + self.rules.guardrails
+        return [value for metric in self.metrics if metric.name in judged for value in metric.values]
+
+    @property
+    def last_close(self) -> dt.datetime | None:
+        """When the last unit's last window closes."""
+        return self.end and self.end + max(dt.timedelta(), *(value.closes for value in self.values))
+
+    @property
     def parts(self) -> dict[UnitValue, int]:
         """The values that are counted in bins. Their rows in a query have these numbers, and all others 0."""
         return {value: i for i, value in enumerate((value for value in self.values if value.binned), 1)}

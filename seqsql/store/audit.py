@@ -7,9 +7,10 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from seqsql.moments import ALL
+from seqsql.moments import ACTIVITY, ALL
 from seqsql.query.fetch import summed
 from seqsql.query.rollup import USED_EVENTS
+from seqsql.query.silence import hours_of
 from seqsql.query.status import UNIT_TALLIES
 from seqsql.store.changes import Gap, are_few, are_most, gains, shortfalls, totals
 from seqsql.store.state_table import as_rows, tallied
@@ -110,6 +111,19 @@ def late_events(before: pa.Table, now: pa.Table) -> Discrepancy | None:
         return Discrepancy(True, said)
     cure = "Raise lookback, and run once with --full-refresh."
     return Discrepancy(False, f"{said}, and may be missing from earlier buckets. {cure}")
+
+
+def has_lost_hours(
+    before: pa.Table, now: pa.Table, events: str, start: dt.datetime | None, end: dt.datetime | None
+) -> bool:
+    """Whether a table has many fewer events in the whole hours between two local times."""
+    wanted = (ACTIVITY[0] == TALLY) & (pc.field("metric") == events)
+    if start:
+        wanted &= pc.field("bin") >= hours_of(start)
+    if end:
+        wanted &= pc.field("bin") <= hours_of(end) - 1
+    gaps = shortfalls(*(totals(rows.filter(wanted), "metric", "bin") for rows in (before, now)))
+    return not are_few(gaps.values())
 
 
 def _rows(changes: list[Gap]) -> int:

@@ -34,6 +34,7 @@ _GONE = "gone"
 _IS_REPORTED = TALLY.is_valid() & ~TALLY.isin(
     [*SEEN, SETTLING, SETTLED, WROTE, _HEADER, _LAST_LOOK, _GONE, CAP]
 )
+_NEEDS_OLD_EVENTS = TALLY.isin(ACTIVITY) | pc.match_substring_regex(TALLY, "^events_(valued|clipped)_")
 _NEVER = dt.datetime(1900, 1, 1, tzinfo=dt.UTC)
 """In the header, while no bucket is final."""
 
@@ -56,6 +57,7 @@ class State:
         self._counted_by = {
             name: fingerprint(spec, of_counts=[name] if name else []) for name in (None, *spec.used_metrics)
         }
+        self._hours_before_the_edit = ROWS.empty_table()
         self._stored = self._resumed(*stored) if stored else ROWS.empty_table()
         self._complete = self._time_of(_HEADER) or _NEVER
         self._warnings += self._shrunken(timeline)
@@ -85,6 +87,9 @@ class State:
             )
         reason = reasons.get(len(fingerprints), "Two runs stored their moments at the same time")
         self._warnings.append(f"{reason}, so everything was rebuilt.")
+        self._hours_before_the_edit = (
+            stored.filter(ACTIVITY[0] == TALLY) if len(fingerprints) == 1 else ROWS.empty_table()
+        )
         # Counts that the edit cannot have changed still show whether this is a bad night.
         same = pa.array(
             [
@@ -103,8 +108,13 @@ class State:
     def _shrunken(self, timeline: Timeline) -> list[str]:
         """With `last_event`, a table that has lost rows looks like a step back in time."""
         seen_until = self._time_of(_LAST_LOOK)
-        if not seen_until or (timeline.horizon and timeline.horizon < seen_until):
+        if not seen_until:
             return []
+        if timeline.horizon and timeline.horizon < seen_until:
+            return [
+                f"An earlier run counted up to {self._experiment.local(seen_until):%Y-%m-%d %H:%M}. "
+                "This one ends before that, and so does the table now, until a later run."
+            ]
         names = [name for name, last in timeline.last_events.items() if last < seen_until]
         warning = (
             f"The last event of {listed(names)} is before "
@@ -127,6 +137,17 @@ class State:
             self._complete, self.timeline = _NEVER, replace(self.timeline, since=None)
         return bool(reasons)
 
+    def has_lost_events_since_the_edit(self, fresh: Fetched) -> bool:
+        """By the tables' rows in each hour, which no edit to a metric changes."""
+        before, now = self._hours_before_the_edit, as_rows(fresh.tallies, self._now)
+        return any(
+            audit.has_lost_hours(
+                before, now, name, *(edge and self._experiment.local(edge) for edge in period)
+            )
+            for name, period in self.timeline.periods.items()
+            if name
+        )
+
     def completed(self, fresh: Fetched) -> tuple[Fetched, pa.Table]:
         """Stored rows before `since` and fresh ones from there on: those to report, and those to store."""
         moments, tallies = as_rows(fresh.moments, self._now), as_rows(fresh.tallies, self._now)
@@ -138,14 +159,14 @@ class State:
                     f"Recomputed from the start, as a metric without a window cannot be incremental: "
                     f"{listed(growing)}."
                 )
-        marks = self._marks(moments, tallies, hold=bool(gone))
+        marks = self._marks(moments, tallies, stay_behind=bool(gone))
         moments = self._joined(moments, TALLY.is_null(), self._is_final)
         # Old tallies are stored as they were, so that a late exposure is reported until a full refresh.
         tallies = tallies.filter(_IS_REPORTED)
         # State in format 1 has no hours yet.
         has_hours = len(self._stored.filter(TALLY.isin(ACTIVITY))) > 0
         to_store = self._joined(tallies, _IS_REPORTED, self._is_old & (~TALLY.isin(ACTIVITY) | has_hours))
-        from_store = TALLY.isin(ACTIVITY) if self._experiment.units.id else TALLY.is_valid()
+        from_store = _NEEDS_OLD_EVENTS if self._experiment.units.id else TALLY.is_valid()
         tallies = pa.concat_tables([tallies.filter(~from_store), to_store.filter(from_store)])
         tallies = _like(tallies.append_column("subject", tallies["metric"]), fresh.tallies)
         reported = Fetched(_like(moments, fresh.moments), tallies, (*self._warnings, *fresh.warnings))
@@ -177,9 +198,8 @@ class State:
         return self._has_ended_by(self.timeline.since)
 
     def _has_ended_by(self, since: dt.datetime | None) -> bool:
-        experiment = self._experiment
-        closes = max(dt.timedelta(), *(value.closes for value in experiment.values))
-        return bool(since and experiment.end and since > experiment.end + closes + dt.timedelta(hours=3))
+        closed = self._experiment.last_close
+        return bool(since and closed and since > closed + dt.timedelta(hours=3))
 
     def as_stored(self) -> Fetched:
         rows, is_hourly = self._stored, self._experiment.bucket == "hour"
@@ -189,7 +209,7 @@ class State:
         said = "Has ended, and was not read again. After a backfill, use --full-refresh with --experiment."
         return shaped(Fetched(rows.filter(TALLY.is_null()), tallies, (said,)), self._experiment)
 
-    def _marks(self, moments: pa.Table, tallies: pa.Table, *, hold: bool) -> list[pa.Table]:
+    def _marks(self, moments: pa.Table, tallies: pa.Table, *, stay_behind: bool) -> list[pa.Table]:
         """The time up to which data counts as complete, and what the next run should compare with."""
         stored, last_look = self._stored, self._time_of(_LAST_LOOK)
         seen, comparable = audit.seen(moments, tallies, self._now), ~self._is_final & self._has_happened
@@ -203,7 +223,7 @@ class State:
             return self._earlier_marks
 
         complete = self._now
-        if len(stored) and (missing or hold or not last_look):
+        if len(stored) and (missing or stay_behind or not last_look):
             # One run behind: a loss that passes is never final, and a few deletions a day do not stall.
             has_final = self._time_of(_HEADER) == self._complete
             complete = min(last_look if last_look and has_final else self._complete, self._now)

@@ -12,7 +12,7 @@ def test_every_check_passes(warehouse):
 def test_postgres_passes_without_the_right_to_write_and_fails_when_broken(postgres_url, cli, monkeypatch):
     monkeypatch.setenv("PGOPTIONS", "-c default_transaction_read_only=on")
     code, out, _ = cli("selftest", "--connect", postgres_url)
-    assert (code, out.count("ok ")) == (0, 11)
+    assert (code, out.count("ok ")) == (0, 11), out
 
     from_sunday = "CAST(DATE_TRUNC('WEEK', {0} + INTERVAL '1 day') - INTERVAL '1 day' AS DATE)"
     monkeypatch.setattr(PostgresSql, "BUCKETS", PostgresSql.BUCKETS | {"week": from_sunday})

@@ -140,6 +140,11 @@ def test_a_first_night_that_was_bad_is_rebuilt(shop, loaded):
     assert_same(result, shop.run(spec()))
 
 
+def test_a_step_back_in_time_says_that_the_table_is_shorter(shop):
+    assert not said(shop.night(spec()), "An earlier run")
+    assert said(shop.night(spec(), days=-3), "An earlier run counted up to 2025-01-12 03:00")
+
+
 def test_a_few_events_later_than_the_lookback_are_counted(shop):
     shop.night(spec(), orders="NOT (id = 792 AND time >= '2025-01-07')")  # exposed on 7 January
     assert said(shop.night(spec()), '1 event of "orders" arrived later than the lookback')
