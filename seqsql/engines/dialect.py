@@ -120,6 +120,7 @@ class Templated(Dialect):
     LATER_INSTANT: str | None = None
     FLOAT_SUFFIX = ""
     """Marks a number as a float, where the engine should be spared converting it."""
+    PLANS_UNIONS_SLOWLY = False
     HASH: str
     """The first 32 bits of the MD5 of text, as a number."""
     SERIES = "GENERATE_SERIES(0, {0})"

@@ -29,6 +29,7 @@ class SparkSql(Templated):
     TEXT = "TRIM(CAST({0} AS STRING))"
     # Spark's analyzer stops after 100 passes, and takes one for each conversion within a conversion.
     FLOAT_SUFFIX = "D"
+    PLANS_UNIONS_SLOWLY = True
     LOCAL_TYPE = "TIMESTAMP_NTZ"
     INSTANT_LITERAL = "CAST({0} AS TIMESTAMP)"
     NOW = "CURRENT_TIMESTAMP()"

@@ -59,6 +59,8 @@ def _keys(columns: Mapping[str, ir.Column], experiment: ResolvedExperiment) -> d
 def _typed(name: str, value: Column) -> ir.Value:
     if name in (*COUNTS, "n_control", "n_arm"):
         return value.cast("int64")
+    if name in ("alpha", "rho2"):  # A choice among constants would be a decimal.
+        return as_float(value)
     if isinstance(value, ir.Value):
         return value
     if isinstance(value, str):

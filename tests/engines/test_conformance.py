@@ -177,6 +177,7 @@ def test_through_pure_sql(warehouse, case):
     with warehouse.other_session_zone():
         rows = warehouse.select(sql)
     assert list(rows[0]) == expected.to_arrow().column_names
+    assert not [name for row in rows for name in row if isinstance(row[name], decimal.Decimal)]
     assert_same(rows, expected)
 
 
