@@ -20,9 +20,8 @@ class ArrayFrame(NumpyOps):
         self, moments: pa.Table, arms: pa.Table, rules: Rules, order: Mapping[str, Sequence[str]]
     ) -> None:
         rows = grid(moments, arms, rules, order)
-        self.values, self.codes, self._line, self._family, self._arm_rank, self._width, self.given_rows = (
-            rows[:-1]
-        )
+        self.values, self.codes, self.given_rows = rows.labels, rows.codes, rows.given_rows
+        self._line, self._family, self._width = rows.line, rows.family, rows.arm_count
         self.kept = np.flatnonzero((rows.arm_rank > 0) & rows.ends_bucket)
         """The rows that become result rows."""
         self.control = np.repeat(self.codes["arm"], np.where(rows.arm_rank == 0, self._width, 0))[self.kept]
