@@ -158,7 +158,8 @@ def test_a_roster_from_sql_beside_the_spec(here, ids, is_warned):
     )
     with pytest.warns(UserWarning):
         sql = seqsql.compile("in/spec.yml", start="2026-03-02")
-    assert_same(database().con.sql(sql).to_arrow_table(), result)
+    con = database()
+    assert_same(con.con.sql(sql).to_arrow_table(), result)
 
 
 @pytest.mark.parametrize("source", ["'u.csv'", "u.csv", "read_csv(['u.csv'])", "read_csv('u*.csv')"])
