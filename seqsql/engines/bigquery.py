@@ -28,6 +28,7 @@ _BY_ARRIVAL = {"_PARTITIONTIME": INSTANT, "_PARTITIONDATE": dt.date}
 class BigQuerySql(Templated):
     HASH = "CAST('0x' || SUBSTR(TO_HEX(MD5({0})), 1, 8) AS INT64)"
     TEXT = "TRIM(CAST({0} AS STRING), ' ')"
+    PART = "SPLIT({0}, {1})[SAFE_ORDINAL({2})]"
     LOCAL_TYPE = "DATETIME"
     INSTANT_LITERAL = "TIMESTAMP {0}"
     NOW = "CURRENT_TIMESTAMP()"

@@ -45,6 +45,16 @@ class Dialect:
         """As text without surrounding spaces, which sorts by code point."""
         return x.cast(dt.string).strip()
 
+    def joined(self, texts: list[ir.Column], separator: str) -> ir.Column:
+        """None of them may be NULL."""
+        return texts[0].concat(*(piece for text in texts[1:] for piece in (separator, text)))
+
+    def part(self, text: ir.Column, separator: str, position: int) -> ir.Column:
+        """What stands between separators, counted from 1."""
+        for _ in range(1, position):
+            text = text.substr(text.find(separator) + len(separator))
+        return text.substr(0, text.concat(separator).find(separator))
+
     def distinct(self, x: ir.Column, within: list[ir.Column]) -> ir.Column:
         """A number whose largest value in a group is the count of the group's distinct x."""
         window = ibis.window(group_by=[*within, x.isnull()], order_by=x, range=(None, 0))
@@ -71,12 +81,12 @@ class Dialect:
     def grouped_twice(
         self, name: str, rows: ir.Table, first: list[str], second: list[str], totals: Mapping[str, ir.Scalar]
     ) -> ir.Table:
-        """A step with the groups of two sets of keys. `in_second` says which; the other keys are void."""
+        """A step with the groups of two sets of keys. The other set's keys are void."""
         parts = []
-        for i, (keys, others) in enumerate([(first, second), (second, first)]):
+        for keys, others in [(first, second), (second, first)]:
             void = {key: ibis.null(rows[key].type()) for key in others}
-            part = rows.aggregate(by=keys, **totals).mutate(**void, in_second=ibis.literal(i, "int64"))
-            parts.append(part.select(*first, *second, *totals, "in_second"))
+            part = rows.aggregate(by=keys, **totals).mutate(**void)
+            parts.append(part.select(*first, *second, *totals))
         return step(name, ibis.union(*parts))
 
     def later(self, time: ir.Column, seconds: int) -> ir.Column:
@@ -107,6 +117,7 @@ class Templated(Dialect):
     """An engine whose functions were checked. Ibis's own time operations differ by engine, or are invalid."""
 
     TEXT = "TRIM(CAST({0} AS VARCHAR))"
+    PART = "SPLIT_PART({0}, {1}, {2})"
     VARIANCE = "CASE WHEN MIN({0}) = MAX({0}) THEN 0 ELSE VAR_POP({0}) END"
     COVARIANCE = "COVAR_POP({0}, {1})"
     TOTAL = "(SUM({0} * 134217729 - ({0} * 134217729 - {0})) + SUM({0} - ({0} * 134217729 - ({0} * 134217729 - {0}))))"  # noqa: E501
@@ -145,6 +156,13 @@ class Templated(Dialect):
     def text(self, x: ir.Column) -> ir.Column:
         return call(self.TEXT, dt.string, x)
 
+    def joined(self, texts: list[ir.Column], separator: str) -> ir.Column:
+        pieces = ", {0}, ".join(f"{{{i}}}" for i in range(1, len(texts) + 1))
+        return call(f"CONCAT({pieces})", dt.string, separator, *texts)
+
+    def part(self, text: ir.Column, separator: str, position: int) -> ir.Column:
+        return call(self.PART, dt.string, text, separator, position)
+
     def timestamp(self, x: ir.Column) -> ir.Column:
         return call(f"CAST({{0}} AS {self.LOCAL_TYPE})", LOCAL, x) if x.type().is_date() else x
 
@@ -160,8 +178,7 @@ class Templated(Dialect):
     def grouped_twice(
         self, name: str, rows: ir.Table, first: list[str], second: list[str], totals: Mapping[str, ir.Scalar]
     ) -> ir.Table:
-        in_second = aggregate("GROUPING({0})", dt.int64, rows[first[0]])
-        return grouped_in_sets(name, rows, [first, second], {**totals, "in_second": in_second})
+        return grouped_in_sets(name, rows, [first, second], totals)
 
     def later(self, time: ir.Column, seconds: int) -> ir.Column:
         template = (time.type().timezone and self.LATER_INSTANT) or self.LATER_LOCAL

@@ -48,7 +48,9 @@ class DuckDBSql(Templated):
         next(cte for cte in query.ctes if cte.alias == STEP_PREFIX + "moments").set("materialized", True)
 
     def distinct(self, x: ir.Column, within: list[ir.Column]) -> ir.Column:
-        return call("COUNT(DISTINCT {0}) OVER (PARTITION BY {1})", dt.int64, x, *(within or [True]))
+        if within:  # DuckDB would make this window a join, and scan the tables twice.
+            return super().distinct(x, within)
+        return call("COUNT(DISTINCT {0}) OVER ()", dt.int64, x)
 
     def timestamp(self, x: ir.Column) -> ir.Column:
         # Second and nanosecond timestamps lack some functions, and do not unite with others.

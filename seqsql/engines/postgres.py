@@ -1,5 +1,8 @@
 """PostgreSQL."""
 
+import contextlib
+from collections.abc import Iterator
+
 import ibis
 import ibis.expr.types as ir
 import pyarrow as pa
@@ -31,8 +34,19 @@ class Postgres(Engine):
 
     def fetch(self, table: ir.Table) -> pa.Table:
         # Ibis's own way closes a cursor after a failure, outside its savepoint, and so aborts a transaction.
-        with self.errors():
+        with self.errors(), self._without_jit():
             return table.__pyarrow_result__(SQLBackend.to_pyarrow_batches(self.backend, table).read_all())
+
+    @contextlib.contextmanager
+    def _without_jit(self) -> Iterator[None]:
+        """The planner expects a cell for each row, and would spend seconds compiling the later steps."""
+        con = self.backend.con
+        change = "SELECT set_config(name, %s, TRUE) FROM pg_settings WHERE name = 'jit'"
+        with con.transaction():
+            (before,) = con.execute("SELECT current_setting('jit', TRUE)").fetchone()
+            con.execute(change, ["off"])
+            yield
+            con.execute(change, [before])  # In the user's transaction, it would outlast our savepoint.
 
     def execute(self, statement: str) -> None:
         with self.backend.con.transaction():

@@ -10,6 +10,7 @@ import ibis.expr.types as ir
 
 from seqsql.nodes import numbers, step, when
 from seqsql.query.build import Query, to_fetch, unit_values
+from seqsql.query.packing import unpacked
 from seqsql.query.status import is_counted
 from seqsql.query.times import Timeline
 from seqsql.query.units import assigned_at, is_planned
@@ -36,7 +37,7 @@ def shuffled_query(tables: Tables, timeline: Timeline, runs: int, seed: int) -> 
     Rows that the analysis leaves out keep their arm and appear in run 0 alone, whose tallies count them.
     """
     experiment, dialect = timeline.experiment, timeline.dialect
-    rows = _keyed(unit_values(tables, timeline, tallies=True), timeline)
+    rows = _keyed(unpacked(unit_values(tables, timeline, tallies=True), timeline), timeline)
 
     takes_part = is_counted(rows.status) & rows.arm.notnull()
     if experiment.rules.arms:

@@ -18,7 +18,8 @@ def with_first_experiment(units: ir.Table) -> ir.Table:
     """An event meets its unit in each experiment, and must be counted in only one of them."""
     if "experiment" not in units.columns:
         return units
-    first = when(is_counted(units.status), units.experiment.fill_null("")).min().over(group_by="id")
+    whole = ibis.window(group_by="id", order_by="status", rows=(None, None))
+    first = when(is_counted(units.status), units.experiment.fill_null("")).min().over(whole)
     return step("marked_units", units.mutate(is_first=units.experiment.fill_null("") == first))
 
 
@@ -65,7 +66,7 @@ def totals(rows: ir.Table, periods: Periods, once: list[ir.Column]) -> dict[str,
 
 def separated(groups: ir.Table, events: StackedEvents, timeline: Timeline) -> ir.Table:
     """The units' rows, and rows without a status that hold an `hour` and tally_<table's number>_<what>."""
-    of_events, tables = groups.in_second == 1, timeline.experiment.event_tables
+    of_events, tables = groups.event_table.fill_null(0) > 0, timeline.experiment.event_tables
     hour, zone = groups.event_hour, timeline.experiment.timezone
     instants = [i for i, name in enumerate(tables, 1) if events.times[name] == "event_instant"]
     if instants and zone != "UTC":
@@ -85,8 +86,7 @@ def separated(groups: ir.Table, events: StackedEvents, timeline: Timeline) -> ir
         conditions["unmatched"] = is_dated & ~groups.has_unit
 
     own_tallies = [name for name in groups.columns if name.startswith("tally_")]
-    once = ~of_events & groups.entering if "entering" in groups.columns else ~of_events
-    columns = {name: when(once, groups[name]) for name in own_tallies}
+    columns = {name: when(~of_events, groups[name]) for name in own_tallies}
     for i in range(1, len(tables) + 1):
         own = of_events & (groups.event_table == i)
         for what, name in counts.items():
@@ -94,11 +94,11 @@ def separated(groups: ir.Table, events: StackedEvents, timeline: Timeline) -> ir
                 columns[f"tally_{i}_{what}"] = when(own & is_dated, as_float(groups[name]))
         columns |= {f"tally_{i}_{what}": when(own & met, groups.events) for what, met in conditions.items()}
     columns |= {"status": when(~of_events, groups.status), "hour": when(is_dated, hour)}
-    dropped = {*keys(groups), *counts.values(), "in_second", *columns}
+    dropped = {*keys(groups), *counts.values(), *columns}
     rows = groups.select(
         *(name for name in groups.columns if name not in dropped),
         **columns,
-        is_used=ibis.ifelse(of_events, groups.event_table, groups.status) > 0,
+        is_used=of_events | (groups.status > 0),
     )
     rows = step("units_and_hours", rows)
     return rows.filter(rows.is_used).drop("is_used")

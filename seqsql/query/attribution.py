@@ -8,16 +8,17 @@ import ibis
 import ibis.expr.types as ir
 
 from seqsql.nodes import numbers, step, when
-from seqsql.query import activity, bins
+from seqsql.query import activity, bins, growth
 from seqsql.query.completeness import with_last_events
 from seqsql.query.events import stacked
+from seqsql.query.packing import packed
 from seqsql.query.periods import Periods
 from seqsql.query.status import Status, is_counted, unit_keys
 from seqsql.query.times import Timeline
 from seqsql.sources.tables import Tables
 
-_LATER = -1
-"""The copy of an event that changes a growing value. Copy 0 is of all events, and the others are parts."""
+_IN_WINDOW = -1
+"""A window's copy of an event from a later bucket. Copy 0 is of all events, and the others are parts."""
 
 
 def attributed(units: ir.Table, tables: Tables, timeline: Timeline, *, tallies: bool) -> ir.Table:
@@ -29,9 +30,10 @@ def attributed(units: ir.Table, tables: Tables, timeline: Timeline, *, tallies: 
     """
     events, experiment = stacked(tables, timeline, tallies=tallies), timeline.experiment
     periods = Periods(events, timeline)
-    units = with_last_events(units, tables, timeline)
+    units = with_last_events(packed(units, timeline), tables, timeline)
     # The units' own columns are carried along, since a second reference could scan their table again.
-    rows, keys = activity.with_first_experiment(units), list(units.columns)
+    rows = activity.with_first_experiment(units)
+    keys = list(dict.fromkeys(["id", *units.columns]))  # An engine that sorts by them rarely looks further.
     if experiment.activation:
         rows, keys = _activated(_joined(rows, events.table, tallies), periods), [*keys, "assigned"]
         rows = step("windows", rows.mutate(**periods.edges(rows)))
@@ -47,7 +49,8 @@ def attributed(units: ir.Table, tables: Tables, timeline: Timeline, *, tallies: 
         for i in range(1, len(tables.events) + 1):
             totals[f"tally_{i}_own"] = when(rows.event_table == i, 1).count()
     groups = timeline.dialect.grouped_twice("unit_totals", rows, keys, activity.keys(rows), totals)
-    totals = bins.with_clusters(activity.separated(_running(groups, periods), events, timeline))
+    groups = growth.running(groups, periods) if "step" in keys else groups
+    totals = bins.with_clusters(activity.separated(groups, events, timeline))
     columns = {}
     for k, value in periods.values.items():
         assert value.aggregate
@@ -56,8 +59,6 @@ def attributed(units: ir.Table, tables: Tables, timeline: Timeline, *, tallies: 
             columns[name] = timeline.finished(totals, value.aggregate.value(totals[name], days), value)
     if tallies:
         columns |= _clipped(totals, columns, periods)
-    if "entering" in totals.columns:
-        columns["size"] = ibis.ifelse(totals.entering, totals["size"], 0)
     return step("unit_values", totals.mutate(**columns))
 
 
@@ -126,30 +127,39 @@ def _with_marks(rows: ir.Table, periods: Periods) -> ir.Table:
 
 
 def _with_copies(rows: ir.Table, periods: Periods) -> ir.Table:
-    """Every event is there when its unit enters. It comes again if it changes a value later, or is binned."""
-    timeline = periods.timeline
-    growing = [k for k, value in periods.values.items() if value.grows]
-    parts = timeline.experiment.parts
-    binned = {parts[value]: k for k, value in periods.values.items() if value.binned == "events"}
+    """An event comes again if it is binned; or if it is a later change, and a window needs it on entry."""
+    parts, values = periods.timeline.experiment.parts, periods.values
+    growing = [k for k, value in values.items() if value.grows]
+    windowed = [k for k, value in values.items() if value.window and growing]
+    binned = {parts[value]: k for k, value in values.items() if value.binned == "events"}
     if not growing and not binned:
         return rows
-    copies = numbers("copy", [0, *[_LATER] * bool(growing), *binned])
-    rows = rows.cross_join(copies).select(*rows.columns, "copy")
-    needed, columns = [rows.copy == 0], {}
+
+    def is_later(rows: ir.Table) -> ir.Column:
+        return ibis.or_(*(periods.inside(rows, k) for k in growing)) & (rows.event_bucket > rows.first_bucket)
+
+    if windowed or binned:
+        copies = numbers("copy", [0, *[_IN_WINDOW] * bool(windowed), *binned])
+        rows = rows.cross_join(copies).select(*rows.columns, "copy")
+        needed = [
+            (rows.copy == part) & periods.unit_events(rows, k).amount.notnull() for part, k in binned.items()
+        ]
+        if windowed:
+            is_inside = ibis.or_(*(periods.inside(rows, k) for k in windowed))
+            needed.append((rows.copy == _IN_WINDOW) & is_inside & is_later(rows))
+        rows = rows.filter(ibis.or_(rows.copy == 0, *needed))
+    columns = {}
     if growing:
-        counts = ibis.or_(*(periods.inside(rows, k) for k in growing))
-        needed.append((rows.copy == _LATER) & counts & (rows.event_bucket > rows.first_bucket))
-        columns["entering"] = rows.copy != _LATER
-        columns["step"] = ibis.ifelse(columns["entering"], rows.first_bucket, rows.event_bucket)
+        moves = is_later(rows) & (rows.copy == 0) if "copy" in rows.columns else is_later(rows)
+        columns["entering"] = ibis.ifelse(moves, False, True)
+        columns["step"] = ibis.ifelse(moves, rows.event_bucket, rows.first_bucket)
     if binned:
-        amounts = {part: periods.unit_events(rows, k).amount for part, k in binned.items()}
-        needed += [(rows.copy == part) & amount.notnull() for part, amount in amounts.items()]
         columns["part"] = ibis.ifelse(rows.copy > 0, rows.copy, 0)
         columns["binned"] = rows.copy.cases(
             *((part, rows[periods.events.amounts[k]]) for part, k in binned.items())
         )
         columns["value_bin"] = bins.bin_of(columns["binned"])
-    return step("steps", rows.filter(ibis.or_(*needed)).mutate(**columns))
+    return step("steps", rows.mutate(**columns))
 
 
 def _totals(rows: ir.Table, periods: Periods) -> dict[str, ir.Scalar]:
@@ -179,21 +189,3 @@ def _settling(rows: ir.Table, periods: Periods, once: list[ir.Column]) -> dict[s
             if near is not None:
                 counted[f"tally_{i}_{what}"] = when(ibis.and_(rows.event_table == i, near, *once), 1).count()
     return counted
-
-
-def _running(totals: ir.Table, periods: Periods) -> ir.Table:
-    if "step" not in totals.columns:
-        return totals
-    unit = unit_keys(totals, "part")
-    until_now, until_then = (ibis.window(group_by=unit, order_by="step", rows=(None, end)) for end in (0, -1))
-    columns = {}
-    for k, value in periods.values.items():
-        assert value.aggregate
-        total = totals[f"value_{k}"]
-        if value.grows:
-            columns[f"value_{k}"] = value.aggregate.so_far(total).over(until_now)
-            previous = value.aggregate.so_far(total).over(until_then)
-            columns[f"previous_{k}"] = ibis.ifelse(totals.entering, total, previous)
-        elif value.before:  # The covariate is needed beside each change.
-            columns[f"value_{k}"] = when(totals.entering, total).max().over(until_now)
-    return step("running_totals", totals.mutate(**columns))

@@ -9,6 +9,7 @@ from seqsql.moments import MEANS, MISSING, SPREADS, growth
 from seqsql.nodes import numbers, step, when
 from seqsql.query import bins
 from seqsql.query.completeness import is_loaded
+from seqsql.query.packing import PACKED, unpacked
 from seqsql.query.status import Status, is_counted, status_of
 from seqsql.query.times import Timeline
 from seqsql.query.units import assigned_at, is_planned, label_columns
@@ -38,8 +39,8 @@ def cells(units: ir.Table, timeline: Timeline) -> Cells:
     batches = [0] * len(experiment.segments)
     if len(batches) > _MOST_TOGETHER:
         batches = [i // _BATCH for i in range(len(batches))]
-        units = step("batched", _batched(units, batches))
-    names = ("status", "batch", "hour", "part", "value_bin", *label_columns(units))
+        units = step("batched", _batched(unpacked(units, timeline), batches))
+    names = ("status", "batch", "hour", "part", "value_bin", PACKED, *label_columns(units))
     keys = {name: units[name] for name in names if name in units.columns}
     if experiment.rules.has_strata:
         keys["stratum"] = timeline.stratum(units, assigned_at(units))
@@ -58,7 +59,7 @@ def cells(units: ir.Table, timeline: Timeline) -> Cells:
     moments = bins.in_a_cell(units)
     for i, metric in enumerate(experiment.metrics):
         moments |= {f"m{i}_{name}": value for name, value in _moments(units, timeline, metric).items()}
-    grouped = step("cells", units.group_by(**keys).aggregate(**sums, **moments))
+    grouped = unpacked(step("cells", units.group_by(**keys).aggregate(**sums, **moments)), timeline)
 
     columns = {name: grouped[name] for name in grouped.columns}
     if "hour" in keys:

@@ -49,7 +49,7 @@ def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> StackedEven
         unowned |= dict.fromkeys(reasons)
         time = timeline.time_of(table, name)
         own = retyped(time, INSTANT) if "instant" in times[name] else retyped(timeline.local(time), LOCAL)
-        columns = {"event_id": owner, "event_table": ibis.literal(i, "int32"), times[name]: own}
+        columns = {"event_id": owner, "event_table": ibis.literal(i, "int16"), times[name]: own}
         columns[known[name]] = known_at(table, own, timeline)
         if any(value.grows for value in values.values()):
             columns["event_bucket"] = timeline.bucket(columns[known[name]])
@@ -71,7 +71,7 @@ def stacked(tables: Tables, timeline: Timeline, *, tallies: bool) -> StackedEven
             problems |= {} if timeline.as_of else {"future": ~timeline.is_past(time)}
             problems |= {"no_amount": ibis.or_(*unusable)} if unusable else {}
             cases = ((condition, KINDS.index(what)) for what, condition in problems.items())
-            columns["event_kind"] = ibis.cases(*cases, else_=0).cast("int32")
+            columns["event_kind"] = ibis.cases(*cases, else_=0).cast("int16")
             # Events without an id may be most of the table. This key spreads them over the join's partitions.
             spread = timeline.seconds(own).cast("int64").fill_null(1)
             columns["event_spread"] = ibis.ifelse(owner.isnull(), spread, 0)

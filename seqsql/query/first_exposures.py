@@ -39,7 +39,7 @@ def first_exposures(rows: ir.Table, timeline: Timeline, *, tallies: bool) -> ir.
         flags = [*both, *flags, (differ, Status.FIRST_ROWS_DIFFER)]
     is_unit = grouped.status == Status.COUNTED.value
     status = status_of([(grouped.arm != grouped.last_arm, Status.TIED_ARMS), *flags], Status.COUNTED.value)
-    columns = {"status": ibis.ifelse(is_unit, status, grouped.status)}
+    columns = {"status": ibis.ifelse(is_unit, status, grouped.status).cast("int16")}
     columns["size"] = ibis.ifelse(is_unit, 1, grouped["size"])
     columns |= {name: timeline.finished(grouped, grouped[name], value) for name, value in sums.items()}
     if "noted" in totals:

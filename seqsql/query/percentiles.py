@@ -13,6 +13,7 @@ from seqsql.query.bins import bin_of
 from seqsql.query.build import unit_values
 from seqsql.query.cells import entry_bucket
 from seqsql.query.events import stacked
+from seqsql.query.packing import unpacked
 from seqsql.query.periods import Periods
 from seqsql.query.status import is_counted, unit_keys
 from seqsql.query.times import Timeline
@@ -40,7 +41,7 @@ def before_the_start(tables: Tables, timeline: Timeline) -> ir.Table:
 
 def of_the_units(tables: Tables, timeline: Timeline) -> ir.Table:
     """The latest values of the units that have entered each metric."""
-    experiment, rows = timeline.experiment, unit_values(tables, timeline, tallies=False)
+    experiment, rows = timeline.experiment, unpacked(unit_values(tables, timeline, tallies=False), timeline)
     columns = {}
     for i, metric in enumerate(experiment.metrics):
         counts = is_counted(rows.status) & rows.arm.notnull()
@@ -48,7 +49,9 @@ def of_the_units(tables: Tables, timeline: Timeline) -> ir.Table:
             counts &= entry_bucket(rows, timeline, metric.entry).notnull()
         if metric.grows:
             unit = unit_keys(rows)
-            order = [rows.position.desc()] if "position" in rows.columns else [rows.step.desc()]
+            order = (
+                [rows.position.desc()] if "position" in rows.columns else [rows.step.desc(nulls_first=False)]
+            )
             counts &= ibis.row_number().over(group_by=unit, order_by=order) == 0
         elif "entering" in rows.columns:
             counts &= rows.entering
