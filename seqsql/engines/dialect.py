@@ -25,6 +25,8 @@ class Dialect:
     """Whether, after `x AS id`, the name id means x even if the table has such a column."""
     HAS_STABLE_COVARIANCE = False
     """Whether it works on deviations, and so stays exact for large means."""
+    KEEPS_STEPS = False
+    """Whether a second look at a MATERIALIZED step costs less than a window over all of its rows."""
 
     def total(self, x: ir.Column) -> ir.Scalar:
         """A sum that does not drift: in a plain one, a million times 1e9 + 0.01 loses the 0.01.
@@ -54,11 +56,6 @@ class Dialect:
         for _ in range(1, position):
             text = text.substr(text.find(separator) + len(separator))
         return text.substr(0, text.concat(separator).find(separator))
-
-    def distinct(self, x: ir.Column, within: list[ir.Column]) -> ir.Column:
-        """A number whose largest value in a group is the count of the group's distinct x."""
-        window = ibis.window(group_by=[*within, x.isnull()], order_by=x, range=(None, 0))
-        return ibis.dense_rank().over(window) + 1
 
     def timestamp(self, x: ir.Column) -> ir.Column:
         """A date or a timestamp column as a local time or an instant, whichever it holds."""

@@ -14,7 +14,6 @@ from urllib.parse import parse_qsl
 
 import duckdb
 import ibis
-import ibis.expr.datatypes as dt
 import ibis.expr.types as ir
 import pyarrow as pa
 import sqlglot.expressions as sge
@@ -37,7 +36,7 @@ _WRITER = threading.Lock()
 
 class DuckDBSql(Templated):
     HASH = "CAST('0x' || SUBSTR(MD5({0}), 1, 8) AS BIGINT)"
-    HAS_STABLE_COVARIANCE = True
+    HAS_STABLE_COVARIANCE = KEEPS_STEPS = True
     VARIANCE = "VAR_POP({0})"
     TOTAL = "FSUM({0})"
     LATER_LOCAL = "({0} + TO_SECONDS({1}))"
@@ -46,11 +45,6 @@ class DuckDBSql(Templated):
     def separate_steps(self, query: sge.Select) -> None:
         # Pushing the finalizer's filters down into the joins can take the optimizer many seconds.
         next(cte for cte in query.ctes if cte.alias == STEP_PREFIX + "moments").set("materialized", True)
-
-    def distinct(self, x: ir.Column, within: list[ir.Column]) -> ir.Column:
-        if within:  # DuckDB would make this window a join, and scan the tables twice.
-            return super().distinct(x, within)
-        return call("COUNT(DISTINCT {0}) OVER ()", dt.int64, x)
 
     def timestamp(self, x: ir.Column) -> ir.Column:
         # Second and nanosecond timestamps lack some functions, and do not unite with others.

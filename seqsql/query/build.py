@@ -40,4 +40,4 @@ def to_fetch(rows: ir.Table, timeline: Timeline) -> Query:
     table, topics = rolled_up(
         few_enough_labels(cells(rows, timeline), timeline), experiment, timeline.dialect, tallies=True
     )
-    return Query(assembled(few_enough_rows(table, experiment)), topics, experiment)
+    return Query(assembled(few_enough_rows(table, timeline)), topics, experiment)
