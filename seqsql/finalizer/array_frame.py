@@ -2,17 +2,26 @@
 
 import copy
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from seqsql.finalizer.array_grid import grid
+from seqsql.finalizer.array_grid import grid, numbered
+from seqsql.finalizer.frame import Record
 from seqsql.moments import KEYS, STRATUM
 from seqsql.spec.resolved import Rules
 from seqsql.stats.ops import Column, NumpyOps
+
+_BLOCK = 16_384
+
+
+def _sliced(value: Any, rows: slice) -> Any:
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(_sliced(part, rows) for part in value)
+    return value[rows] if isinstance(value, np.ndarray) and value.ndim else value
 
 
 class ArrayFrame(NumpyOps):
@@ -37,7 +46,7 @@ class ArrayFrame(NumpyOps):
     def view(self, prefix: str, *, within_strata: bool = False) -> Self:
         other = copy.copy(self)
         if within_strata:
-            other._line, lines = pd.factorize(self._line * len(self.values[STRATUM]) + self.codes[STRATUM])
+            other._line, lines = numbered(self._line * len(self.values[STRATUM]) + self.codes[STRATUM])
             other._lines = len(lines)
         return other
 
@@ -63,6 +72,16 @@ class ArrayFrame(NumpyOps):
 
     def number(self, x: Column) -> Column:
         return x
+
+    def row_by_row(self, formula: Callable[..., Record], *arguments: Any, **named: Any) -> Record:
+        """In blocks, whose intermediate values stay in the processor's cache."""
+        blocks: list[Any] = [
+            formula(self, *_sliced(arguments, rows), **{key: _sliced(x, rows) for key, x in named.items()})
+            for rows in (slice(i, i + _BLOCK) for i in range(0, len(self._line) or 1, _BLOCK))
+        ]
+        return blocks[0]._make(
+            np.concatenate(x) if np.ndim(x[0]) else x[0] for x in zip(*blocks, strict=True)
+        )
 
     def running_sum(self, x: Column) -> Column:
         return self._along_lines(x).cumsum(skipna=False).to_numpy()
@@ -93,7 +112,7 @@ class ArrayFrame(NumpyOps):
     @functools.cached_property
     def _siblings(self) -> Column:
         segments = self._family * len(self.values["segment"]) + self.codes["segment"]
-        return pd.factorize(segments * len(self.values["arm"]) + self.codes["arm"])[0]
+        return numbered(segments * len(self.values["arm"]) + self.codes["arm"])[0]
 
     def without_control(self, name: str, /, **columns: Column) -> tuple[Column, ...]:
         kept = self.kept

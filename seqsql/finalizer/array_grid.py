@@ -21,7 +21,7 @@ class Members:
 
     def __init__(self, group: Index, member: Index) -> None:
         span = member.max(initial=0) + 1
-        self.of_row, pairs = pd.factorize(group * span + member, sort=True)  # Hashing beats np.unique's sort.
+        self.of_row, pairs = numbered(group * span + member)
         self.group, self.member = np.divmod(pairs, span)
         self.count = np.bincount(self.group)
         self.first = _starts(self.count)
@@ -85,19 +85,30 @@ def grid(moments: pa.Table, arms: pa.Table, rules: Rules, order: Mapping[str, Se
         raise too_many_rows(rules.max_rows)
     start = _starts(length * width)
 
-    block = np.repeat(np.arange(len(metric)), length * width)
-    age, arm_rank = np.divmod(np.arange(len(block)) - start[block], width[block])
-    family = first_bucket[block] + age
+    def spread(of_series: Index) -> Index:
+        return np.repeat(of_series, length * width)
+
+    arm_count = spread(width)
+    age, arm_rank = np.divmod(np.arange(len(arm_count)) - spread(start), arm_count)
+    family = spread(first_bucket) + age
     by_series = (experiment, metrics.member[metric], segments.member[series.group], series.member)
-    codes = {key: code[block] for key, code in zip(KEYS, by_series, strict=False)}
-    codes |= {"bucket": bucket[family], "arm": its_arms.member[first_arm[block] + arm_rank]}
+    codes = {key: spread(code) for key, code in zip(KEYS, by_series, strict=False)}
+    codes |= {"bucket": bucket[family], "arm": its_arms.member[spread(first_arm) + arm_rank]}
     codes |= {STRATUM: stratum[family]} if rules.has_strata else {}
 
     own = series.of_row
     given_age, given_rank = buckets.of_row - first_bucket[own], its_arms.of_row[: len(own)] - first_arm[own]
     given_rows = start[own] + given_age * width[own] + given_rank
-    line = _starts(width)[block] + arm_rank
-    return Grid(labels, codes, line, family, arm_rank, width[block], given_rows, ends_bucket[family])
+    line = spread(_starts(width)) + arm_rank
+    return Grid(labels, codes, line, family, arm_rank, arm_count, given_rows, ends_bucket[family])
+
+
+def numbered(keys: Index) -> tuple[Index, Index]:
+    """Each key's position among the distinct ones, and those in order. None may be negative."""
+    if keys.max(initial=0) > 4 * len(keys):
+        return pd.factorize(keys, sort=True)  # Hashing beats np.unique's sort.
+    is_used = np.bincount(keys) > 0
+    return (np.cumsum(is_used) - 1).take(keys), np.flatnonzero(is_used)
 
 
 def _starts(sizes: Index) -> Index:
@@ -105,12 +116,13 @@ def _starts(sizes: Index) -> Index:
 
 
 def _coded(column: pa.ChunkedArray, first: Sequence[str]) -> tuple[pa.Array, Index]:
-    distinct = column.unique()
-    distinct = distinct.take(pc.sort_indices(distinct))
+    encoded = column.dictionary_encode(null_encoding="encode").combine_chunks()
+    distinct = encoded.dictionary.take(pc.sort_indices(encoded.dictionary))
     if pa.types.is_string(column.type):
         rest = distinct.filter(pc.invert(pc.is_in(distinct, pa.array(first, pa.string()))))
         is_missing = pc.equal(rest, MISSING)
         distinct = pa.concat_arrays(
             [pa.array(first, pa.string()), rest.filter(pc.invert(is_missing)), rest.filter(is_missing)]
         )
-    return distinct, pc.index_in(column, distinct).to_numpy().astype(np.int64)
+    places = pc.index_in(encoded.dictionary, distinct).to_numpy().astype(np.int64)
+    return distinct, places.take(encoded.indices.to_numpy())

@@ -10,10 +10,12 @@ In SQL the operations across rows are window functions, which cannot be nested: 
 through `step` before it enters another.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Protocol, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, Self, TypeVar
 
 from seqsql.stats.ops import Column, Ops
+
+Record = TypeVar("Record", bound=tuple[Any, ...])
 
 
 class Frame(Ops, Protocol):
@@ -37,6 +39,9 @@ class Frame(Ops, Protocol):
 
     def number(self, x: Column) -> Column:
         """As a float. In SQL, a choice between literals is a decimal."""
+
+    def row_by_row(self, formula: Callable[..., Record], *arguments: Any, **named: Any) -> Record:
+        """Apply a formula over `Ops` alone, whose arguments are constants, columns or tuples of them."""
 
     def running_sum(self, x: Column) -> Column:
         """Along the line."""

@@ -60,8 +60,8 @@ def inferred(
         return Errors(size, w0, w1, x0, x1, terms.stratified)
 
     limit = Boundary(terms.alpha / correction, rho2, terms.horizon())
-    bounds = compare(
-        frame,
+    bounds = frame.row_by_row(
+        compare,
         control,
         arm,
         method=terms.method,

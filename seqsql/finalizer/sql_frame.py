@@ -1,13 +1,14 @@
 """The frame in SQL: each step of the formulas is a named step of the query."""
 
 import copy
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import ibis
 import ibis.expr.operations as ops
 import ibis.expr.types as ir
 
+from seqsql.finalizer.frame import Record
 from seqsql.finalizer.sql_grid import value_names
 from seqsql.nodes import IbisOps, as_float, by_label, step
 from seqsql.stats.ops import Column
@@ -124,6 +125,9 @@ class SqlFrame(IbisOps):
 
     def number(self, x: Column) -> Column:
         return as_float(x)
+
+    def row_by_row(self, formula: Callable[..., Record], *arguments: Any, **named: Any) -> Record:
+        return formula(self, *arguments, **named)
 
     def running_sum(self, x: Column) -> Column:
         return self._over(x.sum(), self._line, self.columns["bucket_number"].asc())

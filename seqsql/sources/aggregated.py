@@ -24,7 +24,7 @@ from seqsql.moments import (
     value_columns,
 )
 from seqsql.sources import user_sql
-from seqsql.sources.columns import Columns, Wanted
+from seqsql.sources.columns import Columns, Typed, Wanted
 from seqsql.sources.conversions import arm_label, label, number
 from seqsql.sources.cumulative import mode_warnings, per_bucket
 from seqsql.sources.files import Role
@@ -118,7 +118,10 @@ def fetched_rows(
         columns["bucket"] = (
             table.bucket.cast(dt.float64) if table.bucket.type().is_decimal() else table.bucket
         )
-    fetched = opener.engine.fetch(table.select(**columns).limit(2 * rules.max_rows + 1))
+    table = table.select(**columns)
+    # A limit keeps DuckDB to one thread, and a data frame is in memory anyway.
+    is_in_memory = not (isinstance(given.opened, Typed) or given.source.file)
+    fetched = opener.engine.fetch(table if is_in_memory else table.limit(2 * rules.max_rows + 1))
     if len(fetched) > 2 * rules.max_rows:
         raise too_many_rows(rules.max_rows)
     if not len(fetched):
@@ -170,15 +173,19 @@ class _Checker:
     def changes_in_n(self) -> np.ndarray:
         """From each bucket to the next of the same arm and series. A key that repeats is refused."""
         rows = self.rows
-        keys = [key for key in self.keys if key == "arm" or (key != "bucket" and _varies(rows[key]))]
-        line = rows.groupby(keys, sort=False).ngroup().to_numpy()
+        line = np.zeros(len(rows), np.int64)
+        for key in (key for key in self.keys if key != "bucket" and _varies(rows[key])):
+            codes, labels = pd.factorize(rows[key])
+            line = line * len(labels) + codes
+            line = line if line.max() < len(rows) else pd.factorize(line)[0]  # so that it cannot overflow
         bucket = pd.factorize(rows.bucket, sort=True)[0] + 1 if "bucket" in rows else np.zeros_like(line)
-        place = line * (bucket.max() + 1) + bucket
+        buckets = bucket.max() + 1
+        place = line * buckets + bucket
         order = np.argsort(place)
-        repeats = np.zeros(len(rows), bool)
-        repeats[order[1:]] = np.diff(place[order]) == 0
+        place, repeats = place[order], np.zeros(len(rows), bool)
+        repeats[order[1:][np.diff(place) == 0]] = True
         self.refuse(repeats, "appears twice; add the metric, segment or bucket that tells the two apart")
-        return np.diff(rows.n.to_numpy()[order])[np.diff(line[order]) == 0]
+        return np.diff(rows.n.to_numpy()[order])[np.diff(place // buckets) == 0]
 
     def refuse(self, faulty: Any, problem: str) -> None:
         if faulty.any():
