@@ -8,19 +8,17 @@ import ibis.expr.types as ir
 from seqsql.nodes import as_float, step, when
 from seqsql.query.events import KINDS, StackedEvents
 from seqsql.query.periods import Periods
-from seqsql.query.status import is_counted
 from seqsql.query.times import Timeline
 
 _YEAR_1900 = dt.datetime(1900, 1, 1)
 
 
 def with_first_experiment(units: ir.Table) -> ir.Table:
-    """An event meets its unit in each experiment, and must be counted in only one of them."""
+    """An event meets its unit in each experiment, and must be counted in only one, no matter which."""
     if "experiment" not in units.columns:
         return units
-    whole = ibis.window(group_by="id", order_by="status", rows=(None, None))
-    first = when(is_counted(units.status), units.experiment.fill_null("")).min().over(whole)
-    return step("marked_units", units.mutate(is_first=units.experiment.fill_null("") == first))
+    position = ibis.row_number().over(group_by="id", order_by="status")  # Units that count come first.
+    return step("marked_units", units.mutate(is_first=position == 0))
 
 
 def keys(rows: ir.Table) -> list[str]:
