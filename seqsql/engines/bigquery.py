@@ -27,7 +27,8 @@ _BY_ARRIVAL = {"_PARTITIONTIME": INSTANT, "_PARTITIONDATE": dt.date}
 
 class BigQuerySql(Templated):
     HASH = "CAST('0x' || SUBSTR(TO_HEX(MD5({0})), 1, 8) AS INT64)"
-    TEXT = "TRIM(CAST({0} AS STRING), ' ')"
+    UNCOLLATED = "CAST(CAST(CAST({0} AS STRING) AS BYTES) AS STRING)"
+    TRIM = "TRIM({0}, ' ')"
     PART = "SPLIT({0}, {1})[SAFE_ORDINAL({2})]"
     LOCAL_TYPE = "DATETIME"
     INSTANT_LITERAL = "TIMESTAMP {0}"

@@ -19,7 +19,8 @@ class ClickHouseSql(Templated):
 
     HASH = "reinterpretAsUInt32(reverse(substring(MD5({0}), 1, 4)))"
     ALIASES_HIDE_COLUMNS = True
-    TEXT = "trimBoth(CAST({0} AS Nullable(String)))"
+    UNCOLLATED = "CAST({0} AS Nullable(String))"
+    TRIM = "trimBoth({0})"
     PART = "splitByString({1}, ifNull({0}, ''))[{2}]"
     VARIANCE = "if(min({0}) = max({0}), 0, varPopStable({0}))"
     COVARIANCE = "covarPopStable({0}, {1})"

@@ -47,6 +47,10 @@ class Dialect:
         """As text without surrounding spaces, which sorts by code point."""
         return x.cast(dt.string).strip()
 
+    def uncollated(self, text: ir.Column) -> ir.Column:
+        """Under a collation that ignores case, each group would take the spelling of any one of its rows."""
+        return text.concat("")
+
     def joined(self, texts: list[ir.Column], separator: str) -> ir.Column:
         """None of them may be NULL."""
         return texts[0].concat(*(piece for text in texts[1:] for piece in (separator, text)))
@@ -113,7 +117,9 @@ class Dialect:
 class Templated(Dialect):
     """An engine whose functions were checked. Ibis's own time operations differ by engine, or are invalid."""
 
-    TEXT = "TRIM(CAST({0} AS VARCHAR))"
+    UNCOLLATED: str
+    """Any value as text without a collation."""
+    TRIM = "TRIM({0})"
     PART = "SPLIT_PART({0}, {1}, {2})"
     VARIANCE = "CASE WHEN MIN({0}) = MAX({0}) THEN 0 ELSE VAR_POP({0}) END"
     COVARIANCE = "COVAR_POP({0}, {1})"
@@ -151,7 +157,10 @@ class Templated(Dialect):
         return aggregate(self.COVARIANCE, dt.float64, x, y)
 
     def text(self, x: ir.Column) -> ir.Column:
-        return call(self.TEXT, dt.string, x)
+        return call(self.TRIM.format(self.UNCOLLATED), dt.string, x)
+
+    def uncollated(self, text: ir.Column) -> ir.Column:
+        return call(self.UNCOLLATED, dt.string, text)
 
     def joined(self, texts: list[ir.Column], separator: str) -> ir.Column:
         pieces = ", {0}, ".join(f"{{{i}}}" for i in range(1, len(texts) + 1))

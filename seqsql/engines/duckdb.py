@@ -37,6 +37,7 @@ _WRITER = threading.Lock()
 class DuckDBSql(Templated):
     HASH = "CAST('0x' || SUBSTR(MD5({0}), 1, 8) AS BIGINT)"
     HAS_STABLE_COVARIANCE = KEEPS_STEPS = True
+    UNCOLLATED = "(CAST({0} AS VARCHAR) COLLATE C)"
     VARIANCE = "VAR_POP({0})"
     TOTAL = "FSUM({0})"
     LATER_LOCAL = "({0} + TO_SECONDS({1}))"

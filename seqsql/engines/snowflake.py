@@ -24,6 +24,7 @@ from seqsql.text import quoted
 
 class SnowflakeSql(Templated):
     HASH = "TO_NUMBER(SUBSTR(MD5({0}), 1, 8), 'XXXXXXXX')"
+    UNCOLLATED = "COLLATE(CAST({0} AS VARCHAR), '')"
     LOCAL_TYPE = "TIMESTAMP_NTZ"
     INSTANT_LITERAL = "CAST({0} AS TIMESTAMP_TZ)"
     NOW = "CURRENT_TIMESTAMP()"

@@ -30,6 +30,8 @@ def units(tables: Tables, timeline: Timeline, *, tallies: bool) -> ir.Table:
         columns["arm"] = arm_label(source.arm, dialect, experiment.rules)
         columns["id"] = identifier(source.id, tables.id_types[None], dialect)
         reasons = [(columns["arm"].isnull(), Status.NO_ARM), (columns["id"].isnull(), Status.NO_ID)]
+    else:
+        columns |= {name: dialect.uncollated(x) for name, x in columns.items() if x.type().is_string()}
     if timed:
         columns["time"] = timeline.time_of(source, None)
         reasons.append((source.time.isnull(), Status.NO_TIME))

@@ -16,7 +16,9 @@ def test_postgres_keeps_its_transaction_zone_and_temporary_tables(postgres):
     temporary = "SELECT relname FROM pg_class WHERE relpersistence = 't'"
     postgres.execute("BEGIN ISOLATION LEVEL REPEATABLE READ")
     try:
-        postgres.execute("SET LOCAL TIME ZONE 'Asia/Tokyo'; INSERT INTO units VALUES ('a', '2025-01-01', 5)")
+        postgres.execute(
+            "SET LOCAL TIME ZONE 'Asia/Tokyo'; SET LOCAL jit = on; INSERT INTO units VALUES ('a', '2025-01-01', 5)"
+        )
         before = postgres.select(temporary)
         for units in ({"table": "nowhere.nothing"}, {"sql": "select arm::int as arm, y from units"}):
             with pytest.raises(seqsql.SeqsqlError, match=r"no table|invalid input syntax"):
@@ -26,6 +28,9 @@ def test_postgres_keeps_its_transaction_zone_and_temporary_tables(postgres):
         assert result.counts["units"] == 81
         assert postgres.select(temporary) == before
         assert postgres.select("SHOW TIME ZONE") == [{"timezone": "Asia/Tokyo"}]
+        assert postgres.select("SHOW jit") == [{"jit": "on"}]
+        unless_compiled = QUERY | {"where": "current_setting('jit') = 'off'"}
+        assert seqsql.run(spec(units=unless_compiled), connection=con).counts["units"] == 81
     finally:
         postgres.execute("ROLLBACK")
     assert len(postgres.select("SELECT * FROM units")) == 80 and "results" not in con.list_tables()

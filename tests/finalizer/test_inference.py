@@ -1,7 +1,9 @@
 import pytest
 
 import seqsql
-from tests.helpers import only, two_arms
+from seqsql.finalizer import array_frame
+from tests.helpers import assert_same, only, two_arms
+from tests.worlds import World, tables, with_parts
 
 NOISE = [-0.1, 0.1] * 2000
 
@@ -73,3 +75,11 @@ def test_a_constant_or_missing_covariate_changes_nothing(covariate):
     plain, cuped = seqsql.analyze(table, arm="arm", control="a", metrics=metrics).to_arrow().to_pylist()
     assert cuped == plain | {"metric": "cuped"}
     assert cuped["n_arm"] == 40 and cuped["lift_lower"] is not None
+
+
+@pytest.mark.parametrize("keys", [{}, {"stratify": "bucket"}, {"horizon": 30, "arms": dict.fromkeys("abc", 1 / 3)}])
+def test_rows_are_the_same_across_the_edges_of_blocks(monkeypatch, keys):
+    spec = {"control": "a", "min_units": 3, "rho2": 0.1, "segments": ["device"], **keys}
+    world = World(tables(1, 80, kinds=["local"]), spec | {"metrics": with_parts(["score", "adjusted"])})
+    monkeypatch.setattr(array_frame, "_BLOCK", 7)
+    assert_same(world.run(), world.expected())

@@ -9,7 +9,7 @@ import sqlglot
 import seqsql
 from seqsql.engines.base import Engine
 from tests.helpers import database
-from tests.worlds import DAY, METRICS, SPRING, World, tables, with_parts
+from tests.worlds import DAY, METRICS, SEGMENTS, SPRING, World, tables, with_parts
 
 
 @pytest.fixture
@@ -143,3 +143,40 @@ def test_rows_without_an_id_meet_in_no_window_and_under_no_join_key(monkeypatch)
         largest_group(seqsql.compile(world.full_spec, connection=con, moments=True), "sq_events", "event_id")
         < 10
     )
+
+
+def _events(names, **keys):
+    return World(tables(1, 50), {"control": "a", "metrics": with_parts(names), **keys})
+
+
+def _units(table, **keys):
+    return World({"exposures": table}, {"control": "a", "metrics": with_parts(["score", "adjusted"]), **keys})
+
+
+_NO_IDS = tables(1, 50, ids=False, kinds=["local"])["exposures"]
+SHAPES = {
+    "no ids": _units(_NO_IDS),
+    "segments": _units(_NO_IDS, segments=["country", "device"]),
+    "batches": _units(_NO_IDS, segments=SEGMENTS, stratify="bucket"),
+    "experiments": _units(_NO_IDS.append_column("experiment", _NO_IDS["plan"]), segments=["device"]),
+    "first rows": _units(tables(1, 50, kinds=["local"])["exposures"], segments=["country"]),
+    "windows": _events(["converted", "returned", "kinds", "active_days"]),
+    "to date": _events(["spent", "visits"], segments=["country"]),
+}
+
+
+@pytest.mark.parametrize("as_sql", [False, True])
+@pytest.mark.parametrize("world", SHAPES.values(), ids=SHAPES)
+def test_duckdb_turns_no_window_into_a_second_scan(tmp_path, world, as_sql):
+    con = database(**world.tables)
+    sql = as_sql and seqsql.compile(world.full_spec, connection=con)
+
+    def work():
+        return con.con.sql(sql).fetchall() if sql else seqsql.run(world.full_spec, connection=con)
+
+    scans = [
+        step["extra_info"]["Table"].rpartition(".")[2]
+        for step in operators(con, work, tmp_path)
+        if step["operator_type"] == "TABLE_SCAN"
+    ]
+    assert sorted(scans) == sorted(world.tables)
