@@ -24,6 +24,7 @@ def alone(world, name, **options):
     return [row for row in result.to_arrow().to_pylist() if row["metric"] in wanted]
 
 
+@pytest.mark.usefixtures("either_join")
 def test_each_experiment_has_the_rows_of_a_spec_of_its_own():
     world = programme()
     expected = [row for name in ENTRIES for row in alone(world, name)]

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
+from unittest import mock
 
 import ibis
 import pyarrow as pa
@@ -13,6 +14,7 @@ import seqsql
 from benchmarks.speed import tables
 from benchmarks.speed.measure import Setup, check, medians, process_peak, python_peak, ratio, watched
 from benchmarks.speed.tables import METRICS, SEGMENTS
+from seqsql.engines.duckdb import DuckDBSql
 from tests.helpers import assert_same
 
 Lines = Iterator[tuple[str, str]]
@@ -123,10 +125,16 @@ def events(setup: Setup) -> Lines:
     con = database(setup, tables.exposures_and_events(setup.rows(10 * MILLION)))
     ours, memory = _to_date(con)
     compiled = query(con, seqsql.compile(event_spec({"revenue": TO_DATE}), connection=con))
-    assert_same(compiled(), ours(), rel=1e-6)
-    mine, sql, floor = medians(setup.repeats, ours, compiled, query(con, tables.events_floor()))
+    with mock.patch.object(DuckDBSql, "KEEPS_STEPS", False):
+        carried = query(con, seqsql.compile(event_spec({"revenue": TO_DATE}), connection=con))
+    for sql in (compiled, carried):
+        assert_same(sql(), ours(), rel=1e-6)
+    mine, own, others, floor = medians(
+        setup.repeats, ours, compiled, carried, query(con, tables.events_floor())
+    )
     yield "2M exposures, 10M events, revenue to date", f"{ratio(mine, floor)}; {memory}"
-    yield "The same as compiled SQL", ratio(sql, floor)
+    yield "The same as compiled SQL", ratio(own, floor)
+    yield "The same, joined as on all other engines", ratio(others, floor)
 
 
 def programme(setup: Setup) -> Lines:

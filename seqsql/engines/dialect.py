@@ -26,7 +26,7 @@ class Dialect:
     HAS_STABLE_COVARIANCE = False
     """Whether it works on deviations, and so stays exact for large means."""
     KEEPS_STEPS = False
-    """Whether a second look at a MATERIALIZED step costs less than a window over all of its rows."""
+    """Whether a second reference to a MATERIALIZED step pays. On PostgreSQL it leads to worse plans."""
 
     def total(self, x: ir.Column) -> ir.Scalar:
         """A sum that does not drift: in a plain one, a million times 1e9 + 0.01 loses the 0.01.

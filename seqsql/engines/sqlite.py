@@ -1,15 +1,27 @@
-"""SQLite, which runs Ibis's general SQL."""
+"""SQLite, which mostly runs Ibis's general SQL."""
 
 import contextlib
 from collections.abc import Iterator
 
 import ibis
+import ibis.expr.types as ir
 
 from seqsql.engines.base import Engine, Location
+from seqsql.engines.dialect import LOCAL, Dialect
 from seqsql.engines.table_name import TableName
+from seqsql.nodes import call
+
+
+class SQLiteSql(Dialect):
+    def bucket(self, local: ir.Column, size: str) -> ir.Column:
+        if size == "hour":  # which Ibis lacks here
+            return call("STRFTIME({1}, {0})", LOCAL, local, "%Y-%m-%d %H:00:00")
+        return super().bucket(local, size)
 
 
 class SQLite(Engine):
+    sql = SQLiteSql()
+
     @classmethod
     def open(cls, location: Location) -> ibis.BaseBackend:
         place = location.url.partition("://")[2]

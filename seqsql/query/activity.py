@@ -29,7 +29,7 @@ def totals(rows: ir.Table, periods: Periods, once: list[ir.Column]) -> dict[str,
     """`once` picks one copy of each event."""
     counted = [
         *once,
-        *([rows.is_first | rows.id.isnull() | (rows.status == 0)] if "is_first" in rows.columns else []),
+        *([rows.is_first | (rows.status.fill_null(0) == 0)] if "is_first" in rows.columns else []),
     ]
     found = {"events": when(ibis.and_(*counted), 1).count() if counted else rows.count()}
     inside, delays, late = [], [], []
@@ -93,10 +93,13 @@ def separated(groups: ir.Table, events: StackedEvents, timeline: Timeline) -> ir
         columns |= {f"tally_{i}_{what}": when(own & met, groups.events) for what, met in conditions.items()}
     columns |= {"status": when(~of_events, groups.status), "hour": when(is_dated, hour)}
     dropped = {*keys(groups), *counts.values(), *columns}
+    is_used = of_events | (groups.status > 0)
+    if "experiment" in groups.columns:  # An experiment's events outside all periods may have no unit.
+        is_used |= groups.experiment.notnull()
     rows = groups.select(
         *(name for name in groups.columns if name not in dropped),
         **columns,
-        is_used=of_events | (groups.status > 0),
+        is_used=is_used,
     )
     rows = step("units_and_hours", rows)
     return rows.filter(rows.is_used).drop("is_used")

@@ -1,24 +1,20 @@
-"""From each unit's events to its values."""
+"""Units joined to their events, and the values that those add up to."""
 
 import datetime as dt
-import functools
-import itertools
 
 import ibis
 import ibis.expr.types as ir
 
-from seqsql.nodes import numbers, step, when
-from seqsql.query import activity, bins, growth
+from seqsql.nodes import kept, step, when
+from seqsql.query import activity, growth
 from seqsql.query.completeness import with_last_events
 from seqsql.query.events import stacked
 from seqsql.query.packing import packed
 from seqsql.query.periods import Periods
-from seqsql.query.status import Status, is_counted, unit_keys
+from seqsql.query.status import Status, is_counted
 from seqsql.query.times import Timeline
+from seqsql.query.totals import grouped, over_unit, prepared
 from seqsql.sources.tables import Tables
-
-_IN_WINDOW = -1
-"""A window's copy of an event from a later bucket. Copy 0 is of all events, and the others are parts."""
 
 
 def attributed(units: ir.Table, tables: Tables, timeline: Timeline, *, tallies: bool) -> ir.Table:
@@ -28,29 +24,13 @@ def attributed(units: ir.Table, tables: Tables, timeline: Timeline, *, tallies: 
     bucket (`step`) in which it has events, where previous_k is its value until then. For a quantile of
     events, it has a row for each of its bins too. With an activation, its exposure's time is `assigned`.
     """
-    events, experiment = stacked(tables, timeline, tallies=tallies), timeline.experiment
-    periods = Periods(events, timeline)
-    units = with_last_events(packed(units, timeline), tables, timeline)
-    # The units' own columns are carried along, since a second reference could scan their table again.
-    rows = activity.with_first_experiment(units)
-    keys = list(dict.fromkeys(["id", *units.columns]))  # An engine that sorts by them rarely looks further.
-    if experiment.activation:
-        rows, keys = _activated(_joined(rows, events.table, tallies), periods), [*keys, "assigned"]
-        rows = step("windows", rows.mutate(**periods.edges(rows)))
-    else:
-        rows = _joined(step("windows", rows.mutate(**periods.edges(rows))), events.table, tallies)
-    rows = _with_copies(_with_marks(rows, periods), periods)
-
-    keys += [name for name in ("entering", "step", "part", "value_bin") if name in rows.columns]
-    once = [rows.copy == 0] if "copy" in rows.columns else []
-    totals = _totals(rows, periods) | _settling(rows, periods, once) | bins.of_a_unit(rows)
-    totals |= activity.totals(rows, periods, once)
-    if tallies and timeline.members:  # The counts of matched events are of all experiments together.
-        for i in range(1, len(tables.events) + 1):
-            totals[f"tally_{i}_own"] = when(rows.event_table == i, 1).count()
-    groups = timeline.dialect.grouped_twice("unit_totals", rows, keys, activity.keys(rows), totals)
-    groups = growth.running(groups, periods) if "step" in keys else groups
-    totals = bins.with_clusters(activity.separated(groups, events, timeline))
+    periods = Periods(stacked(tables, timeline, tallies=tallies), timeline)
+    units = with_last_events(units, tables, timeline)
+    # An activation changes the units' own columns, which then have to travel with the events.
+    is_kept = timeline.dialect.KEEPS_STEPS and not timeline.experiment.activation
+    groups = (_rejoined if is_kept else _carried)(units, periods, tallies)
+    groups = growth.with_entries(groups, periods) if "step" in groups.columns else groups
+    totals = activity.separated(groups, periods.events, timeline)
     columns = {}
     for k, value in periods.values.items():
         assert value.aggregate
@@ -78,22 +58,54 @@ def _clipped(totals: ir.Table, values: dict[str, ir.Column], periods: Periods) -
     return tallies
 
 
-def _joined(units: ir.Table, events: ir.Table, tallies: bool) -> ir.Table:
-    """A full join, since events of other units show that their table is still being loaded."""
+def _carried(units: ir.Table, periods: Periods, tallies: bool) -> ir.Table:
+    """The units' columns travel with their events, since a second reference could scan their table again."""
+    timeline, events = periods.timeline, periods.events.table
+    units = units if timeline.dialect.KEEPS_STEPS else packed(units, timeline)
+    # An engine that sorts by these keys rarely looks beyond the first.
+    rows, keys = activity.with_first_experiment(units), list(dict.fromkeys(["id", *units.columns]))
+    if timeline.experiment.activation:
+        rows = periods.with_edges(_activated(_fully_joined(rows, events, tallies), periods))
+        keys.append("assigned")
+    else:
+        rows = _fully_joined(periods.with_edges(rows), events, tallies)
+    return grouped(prepared(rows, periods), keys, periods, tallies)
+
+
+def _rejoined(units: ir.Table, periods: Periods, tallies: bool) -> ir.Table:
+    """The same rows, where a step can be kept: only ids travel, which takes less time and far less memory."""
+    units = kept("kept_units", units)
+    counted = periods.with_edges(activity.with_first_experiment(units.filter(is_counted(units.status))))
+    rows = _attributed(periods.events.table.left_join(counted, [("event_id", "id")]), tallies)
+    rows = prepared(rows, periods)
+    # Events that are only counted fall into a few groups without an id.
+    rows = step("used_events", rows.mutate(id=when(periods.inside_any(rows), rows.id)))
+    keys = [name for name in ("id", "experiment") if name in units.columns]
+    groups = grouped(rows, keys, periods, tallies).rename({f"their_{name}": name for name in keys})
+
+    same = [groups.their_id == when(is_counted(units.status), units.id)]
+    if "experiment" in keys:
+        same.append(groups.their_experiment.fill_null("") == units.experiment.fill_null(""))
+    rows = groups.outer_join(units, same)
+    defaults = {"entering": True, "part": 0} | {name: rows[f"their_{name}"] for name in keys[1:]}
+    filled = {name: rows[name].fill_null(value) for name, value in defaults.items() if name in rows.columns}
+    return step("rejoined", rows.mutate(**filled).drop(*(f"their_{name}" for name in keys)))
+
+
+def _fully_joined(units: ir.Table, events: ir.Table, tallies: bool) -> ir.Table:
     if not tallies:
-        counted = units.filter(is_counted(units.status))
-        return step("attributed", counted.outer_join(events, counted.id == events.event_id))
+        return _attributed(
+            units.filter(is_counted(units.status)).outer_join(events, [("id", "event_id")]), tallies
+        )
     spread = ibis.ifelse(is_counted(units.status), 0, -1).cast("int64")
-    joined = units.outer_join(events, [units.id == events.event_id, spread == events.event_spread])
-    return step("attributed", joined.mutate(has_unit=joined.status.fill_null(0) > 0))
+    return _attributed(
+        units.outer_join(events, [units.id == events.event_id, spread == events.event_spread]), tallies
+    )
 
 
-def _over_unit(rows: ir.Table, reduction: ir.Scalar) -> ir.Column:
-    """Events without a unit may be most of the table, so their hour keeps them apart."""
-    unit = unit_keys(rows)
-    stray = when(rows.status.fill_null(0) == 0, rows.event_hour)
-    # Without an order, DuckDB would scan the tables twice.
-    return reduction.over(ibis.window(group_by=[*unit, stray], order_by="event_table", rows=(None, None)))
+def _attributed(joined: ir.Table, tallies: bool) -> ir.Table:
+    """Events of other units are among them, since they show that their table is still being loaded."""
+    return step("attributed", joined.mutate(has_unit=joined.status.fill_null(0) > 0) if tallies else joined)
 
 
 def _activated(rows: ir.Table, periods: Periods) -> ir.Table:
@@ -106,86 +118,7 @@ def _activated(rows: ir.Table, periods: Periods) -> ir.Table:
         timeline.local(rows.time) if events.times[str(activation.events)] == "event_local" else rows.time
     )
     is_one = rows[events.amounts[timeline.values.index(activation)]].notnull() & (time >= exposed)
-    first = _over_unit(rows, when(ibis.and_(is_one, *timeline.before_the_end(rows, known)), known).min())
+    first = over_unit(rows, when(ibis.and_(is_one, *timeline.before_the_end(rows, known)), known).min())
     rows = step("activations", rows.mutate(assigned=rows.time, time=first))
     is_waiting = is_counted(rows.status) & rows.time.isnull()
     return rows.mutate(status=ibis.ifelse(is_waiting, Status.NOT_ACTIVATED.value, rows.status))
-
-
-def _with_marks(rows: ir.Table, periods: Periods) -> ir.Table:
-    for depth in itertools.count(1):
-        marks = {
-            f"mark_{k}_{depth}_{i}": _over_unit(rows, reduction)
-            for k, value in periods.values.items()
-            if value.aggregate
-            for i, reduction in enumerate(value.aggregate.marks(periods.unit_events(rows, k)))
-        }
-        if not marks:
-            break
-        rows = step(f"marks_{depth}", rows.mutate(**marks))
-    return rows
-
-
-def _with_copies(rows: ir.Table, periods: Periods) -> ir.Table:
-    """An event comes again if it is binned; or if it is a later change, and a window needs it on entry."""
-    parts, values = periods.timeline.experiment.parts, periods.values
-    growing = [k for k, value in values.items() if value.grows]
-    windowed = [k for k, value in values.items() if value.window and growing]
-    binned = {parts[value]: k for k, value in values.items() if value.binned == "events"}
-    if not growing and not binned:
-        return rows
-
-    def is_later(rows: ir.Table) -> ir.Column:
-        return ibis.or_(*(periods.inside(rows, k) for k in growing)) & (rows.event_bucket > rows.first_bucket)
-
-    if windowed or binned:
-        copies = numbers("copy", [0, *[_IN_WINDOW] * bool(windowed), *binned])
-        rows = rows.cross_join(copies).select(*rows.columns, "copy")
-        needed = [
-            (rows.copy == part) & periods.unit_events(rows, k).amount.notnull() for part, k in binned.items()
-        ]
-        if windowed:
-            is_inside = ibis.or_(*(periods.inside(rows, k) for k in windowed))
-            needed.append((rows.copy == _IN_WINDOW) & is_inside & is_later(rows))
-        rows = rows.filter(ibis.or_(rows.copy == 0, *needed))
-    columns = {}
-    if growing:
-        moves = is_later(rows) & (rows.copy == 0) if "copy" in rows.columns else is_later(rows)
-        columns["entering"] = ibis.ifelse(moves, False, True)
-        columns["step"] = ibis.ifelse(moves, rows.event_bucket, rows.first_bucket)
-    if binned:
-        columns["part"] = ibis.ifelse(rows.copy > 0, rows.copy, 0)
-        columns["binned"] = rows.copy.cases(
-            *((part, rows[periods.events.amounts[k]]) for part, k in binned.items())
-        )
-        columns["value_bin"] = bins.bin_of(columns["binned"])
-    return step("steps", rows.mutate(**columns))
-
-
-def _totals(rows: ir.Table, periods: Periods) -> dict[str, ir.Scalar]:
-    return {
-        f"value_{k}": value.aggregate.total(
-            periods.unit_events(rows, k, *([rows.event_bucket <= rows.step] if value.grows else []))
-        )
-        for k, value in periods.values.items()
-        if value.aggregate
-    }
-
-
-def _settling(rows: ir.Table, periods: Periods, once: list[ir.Column]) -> dict[str, ir.Scalar]:
-    """For incremental runs: events that should no longer change, but are still read for a window's sake."""
-    events, timeline, counted = periods.events, periods.timeline, {}
-
-    def is_near(own: Timeline, name: str, which: str) -> ir.Column | None:
-        edge, k = getattr(own, which), periods.longest(name, own.experiment)
-        if not edge or k is None:
-            return None
-        is_early = timeline.before(rows[events.times[name]], edge - periods.values[k].closes)
-        return periods.inside(rows, k) & timeline.before(rows[events.known[name]], edge) & ~is_early
-
-    for i, name in enumerate(timeline.experiment.event_tables if timeline.next_since else (), 1):
-        for what, which in (("settled", "since"), ("settling", "next_since")):
-            near = timeline.each(rows, functools.partial(is_near, name=name, which=which))
-            if near is not None:
-                counted[f"tally_{i}_{what}"] = when(ibis.and_(rows.event_table == i, near, *once), 1).count()
-    return counted

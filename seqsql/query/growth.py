@@ -9,7 +9,7 @@ from seqsql.query.status import unit_keys
 
 
 def running(totals: ir.Table, periods: Periods) -> ir.Table:
-    """With previous_k beside each value_k that grows, and a row on which each unit enters."""
+    """With previous_k beside each value_k that grows, and each row's position among its unit's."""
     unit = unit_keys(totals, "part")
     until_now, until_then = (ibis.window(group_by=unit, order_by="step", rows=(None, end)) for end in (0, -1))
     columns = {"position": ibis.row_number().over(until_now)}
@@ -22,10 +22,10 @@ def running(totals: ir.Table, periods: Periods) -> ir.Table:
             columns[f"previous_{k}"] = ibis.ifelse(totals.entering, total, previous)
         elif value.before:  # The covariate is needed beside each change.
             columns[f"value_{k}"] = when(totals.entering, total).max().over(until_now)
-    return _with_entries(step("running_totals", totals.mutate(**columns)), periods)
+    return step("running_totals", totals.mutate(**columns))
 
 
-def _with_entries(totals: ir.Table, periods: Periods) -> ir.Table:
+def with_entries(totals: ir.Table, periods: Periods) -> ir.Table:
     """If all of a unit's events came in later buckets, its first row comes again, as if it had none."""
     rows = totals.cross_join(numbers("copy", 2)).select(*totals.columns, "copy")
     rows = rows.filter((rows.copy == 0) | ((rows.position == 0) & ~rows.entering))

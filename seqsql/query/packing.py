@@ -1,6 +1,6 @@
 """A unit's arm and segments as one text, while they travel with its events.
 
-One such column is quicker to join, group and sort than several, and takes less room when they spill to disk.
+Most engines join, group and sort one such column faster than several. DuckDB does not, and needs more memory.
 """
 
 import ibis.expr.types as ir

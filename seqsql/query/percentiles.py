@@ -27,7 +27,7 @@ def before_the_start(tables: Tables, timeline: Timeline) -> ir.Table:
     periods, is_zoned = Periods(events, timeline), "event_instant" in events.times.values()
     start = experiment.start.astimezone(dt.UTC) if is_zoned else experiment.local(experiment.start)
     rows = events.table.mutate(time=timeline.dialect.timestamp(timeline.dialect.literal(start)))
-    rows = step("windows", rows.mutate(**periods.edges(rows)))
+    rows = periods.with_edges(rows)
     totals = {
         f"value_{k}": value.aggregate.total(periods.unit_events(rows, k))
         for k, value in periods.values.items()

@@ -6,7 +6,7 @@ import ibis
 import ibis.expr.types as ir
 
 from seqsql.metrics.aggregates.base import UnitEvents
-from seqsql.nodes import when
+from seqsql.nodes import step, when
 from seqsql.query.completeness import is_loaded
 from seqsql.query.events import StackedEvents
 from seqsql.query.times import Timeline, is_instant
@@ -24,8 +24,8 @@ class Periods:
         """Those that are aggregates of events, by their number."""
         return {k: value for k, value in enumerate(self.timeline.values) if value.aggregate}
 
-    def edges(self, units: ir.Table) -> dict[str, ir.Column]:
-        """Columns that are best worked out once for a unit, and not for each event."""
+    def with_edges(self, units: ir.Table) -> ir.Table:
+        """With the columns that are best worked out once for a unit, and not for each event."""
         edges, timeline = {}, self.timeline
         for k, value in self.values.items():
             if value.grows:
@@ -42,7 +42,7 @@ class Periods:
                 f"{edge}_{self._first_alike(k)}": self._comparable(time, value)
                 for edge, time in times.items()
             }
-        return edges
+        return step("windows", units.mutate(**edges))
 
     def inside(self, rows: ir.Table, k: int) -> ir.Column:
         value, k, timeline = self.values[k], self._first_alike(k), self.timeline
@@ -57,6 +57,10 @@ class Periods:
             return ibis.and_(*conditions, known < rows[f"closes_{k}"])
         conditions += [is_loaded(rows, known, name, timeline, what="event") for name in value.until or ()]
         return ibis.and_(*conditions, *timeline.before_the_end(rows, known))
+
+    def inside_any(self, rows: ir.Table) -> ir.Column:
+        distinct = {(self._first_alike(k), value.until): k for k, value in self.values.items()}
+        return ibis.or_(*(self.inside(rows, k) for k in distinct.values()))
 
     def linked_too_late(self, rows: ir.Table, k: int) -> ir.Column:
         events, k = str(self.values[k].events), self._first_alike(k)

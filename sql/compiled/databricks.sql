@@ -10,14 +10,14 @@ WITH `sq_rows` AS (
   /* The rows of the units table. Status 1 to 4 counts; a higher one is a reason to leave a row out. */
   SELECT
     CASE
-      WHEN NULLIF(TRIM(CAST(`arm` AS STRING)), '') IS NULL THEN 5
+      WHEN NULLIF(TRIM(CAST(CAST(CAST(`arm` AS STRING) AS BINARY) AS STRING)), '') IS NULL THEN 5
       WHEN `id` IS NULL THEN 6
       WHEN `time` IS NULL THEN 7
       WHEN NOT (`time` < CURRENT_TIMESTAMP()) THEN 9
       ELSE 1
     END AS `status`,
-    NULLIF(TRIM(CAST(`arm` AS STRING)), '') AS `arm`,
-    NULLIF(TRIM(CAST(`segment_0` AS STRING)), '') AS `segment_0`,
+    NULLIF(TRIM(CAST(CAST(CAST(`arm` AS STRING) AS BINARY) AS STRING)), '') AS `arm`,
+    NULLIF(TRIM(CAST(CAST(CAST(`segment_0` AS STRING) AS BINARY) AS STRING)), '') AS `segment_0`,
     `id`, `time`
   FROM (
     SELECT
@@ -50,7 +50,7 @@ WITH `sq_rows` AS (
   /* Each unit's first exposure. */
   SELECT
     `arm`, `segment_0`, `id`, `time`,
-    IF(`status` = 1, CASE WHEN `arm` <> `last_arm` THEN 10 ELSE 1 END, `status`) AS `status`,
+    CAST(IF(`status` = 1, CASE WHEN `arm` <> `last_arm` THEN 10 ELSE 1 END, `status`) AS SMALLINT) AS `status`,
     IF(`status` = 1, 1, `size`) AS `size`
   FROM `sq_first_rows` AS `t0`
   WHERE
@@ -80,18 +80,24 @@ WITH `sq_rows` AS (
   WHERE
     ((`time` >= CAST('2025-02-03 00:00:00+00:00' AS TIMESTAMP)) OR (`time` IS NULL))
     AND `id` IS NOT NULL
+), `sq_packed` AS (
+  /* The arm and segments travel as one text, until the cells are grouped. */
+  SELECT
+    `id`, `time`, `status`, `size`,
+    CONCAT(COALESCE(REPLACE(`arm`, '|', '|_'), ''), '|,', COALESCE(REPLACE(`segment_0`, '|', '|_'), '')) AS `labels`
+  FROM `sq_units` AS `t0`
 ), `sq_windows` AS (
   /* The period in which each value's events count. */
   SELECT
-    `arm`, `segment_0`, `id`, `time`, `status`, `size`,
+    `id`, `time`, `status`, `size`, `labels`,
     `time` AS `opens_0`,
     TIMESTAMP_MICROS(UNIX_MICROS(`time`) + 604800 * 1000000L) AS `closes_0`
-  FROM `sq_units` AS `t0`
+  FROM `sq_packed` AS `t0`
 ), `sq_attributed` AS (
   SELECT
-    `t4`.`arm`, `t4`.`segment_0`, `t4`.`id`, `t4`.`time`, `t4`.`status`, `t4`.`size`, `t4`.`opens_0`,
-    `t4`.`closes_0`, `t2`.`event_id`, `t2`.`event_table`, `t2`.`event_instant`, `t2`.`event_hour`,
-    `t2`.`amount_0`, `t2`.`amount_1`
+    `t4`.`id`, `t4`.`time`, `t4`.`status`, `t4`.`size`, `t4`.`labels`, `t4`.`opens_0`, `t4`.`closes_0`,
+    `t2`.`event_id`, `t2`.`event_table`, `t2`.`event_instant`, `t2`.`event_hour`, `t2`.`amount_0`,
+    `t2`.`amount_1`
   FROM (
     SELECT
       *
@@ -104,7 +110,7 @@ WITH `sq_rows` AS (
 ), `sq_unit_totals` AS (
   /* Each unit's events, and in the same pass each table's events by the hour. */
   SELECT
-    `arm`, `segment_0`, `id`, `time`, `status`, `size`, `event_table`, `event_hour`,
+    `id`, `time`, `status`, `size`, `labels`, `event_table`, `event_hour`,
     SUM(CASE WHEN (`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`) THEN `amount_0` END) AS `value_0`,
     SUM(CASE WHEN (`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`) THEN `amount_1` END) AS `value_1`,
     COUNT(*) AS `events`,
@@ -152,54 +158,53 @@ WITH `sq_rows` AS (
           THEN CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`event_instant`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE) - CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`opens_0`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE)
         END
       END
-    ) AS `cubes`,
-    GROUPING(`arm`) AS `in_second`
+    ) AS `cubes`
   FROM `sq_attributed` AS `t0`
   GROUP BY
-    GROUPING SETS ((`arm`, `segment_0`, `id`, `time`, `status`, `size`), (`event_table`, `event_hour`))
+    GROUPING SETS ((`id`, `time`, `status`, `size`, `labels`), (`event_table`, `event_hour`))
 ), `sq_units_and_hours` AS (
   SELECT
-    `arm`, `segment_0`, `id`, `time`, `size`, `value_0`, `value_1`,
+    `id`, `time`, `size`, `labels`, `value_0`, `value_1`,
     CASE
-      WHEN (`in_second` = 1)
+      WHEN (COALESCE(`event_table`, 0) > 0)
       AND (`event_table` = 1)
-      AND ((`in_second` = 1) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
+      AND ((COALESCE(`event_table`, 0) > 0) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
       THEN CAST(`events` AS DOUBLE)
     END AS `tally_1_in_hour`,
     CASE
-      WHEN (`in_second` = 1)
+      WHEN (COALESCE(`event_table`, 0) > 0)
       AND (`event_table` = 1)
-      AND ((`in_second` = 1) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
+      AND ((COALESCE(`event_table`, 0) > 0) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
       THEN CAST(`in_windows` AS DOUBLE)
     END AS `tally_1_in_windows`,
     CASE
-      WHEN (`in_second` = 1)
+      WHEN (COALESCE(`event_table`, 0) > 0)
       AND (`event_table` = 1)
-      AND ((`in_second` = 1) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
+      AND ((COALESCE(`event_table`, 0) > 0) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
       THEN CAST(`squares` AS DOUBLE)
     END AS `tally_1_squares`,
     CASE
-      WHEN (`in_second` = 1)
+      WHEN (COALESCE(`event_table`, 0) > 0)
       AND (`event_table` = 1)
-      AND ((`in_second` = 1) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
+      AND ((COALESCE(`event_table`, 0) > 0) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
       THEN CAST(`cubes` AS DOUBLE)
     END AS `tally_1_cubes`,
-    CASE WHEN NOT (`in_second` = 1) THEN `status` END AS `status`,
+    CASE WHEN NOT (COALESCE(`event_table`, 0) > 0) THEN `status` END AS `status`,
     CASE
-      WHEN (`in_second` = 1) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ))
+      WHEN (COALESCE(`event_table`, 0) > 0) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ))
       THEN `event_hour`
     END AS `hour`,
-    IF(`in_second` = 1, `event_table`, `status`) > 0 AS `is_used`
+    (COALESCE(`event_table`, 0) > 0) OR (`status` > 0) AS `is_used`
   FROM `sq_unit_totals` AS `t0`
 ), `sq_unit_values` AS (
   SELECT
-    `arm`, `segment_0`, `id`, `time`, `size`,
+    `id`, `time`, `size`, `labels`,
     CAST(CAST(COALESCE(`value_0`, 0.0D) > 0D AS INT) AS DOUBLE) AS `value_0`,
     CASE WHEN COALESCE(`value_1`, 0.0D) > 500.0D THEN 500.0D ELSE COALESCE(`value_1`, 0.0D) END AS `value_1`,
     `tally_1_in_hour`, `tally_1_in_windows`, `tally_1_squares`, `tally_1_cubes`, `status`, `hour`
   FROM (
     SELECT
-      `t1`.`arm`, `t1`.`segment_0`, `t1`.`id`, `t1`.`time`, `t1`.`size`, `t1`.`value_0`, `t1`.`value_1`,
+      `t1`.`id`, `t1`.`time`, `t1`.`size`, `t1`.`labels`, `t1`.`value_0`, `t1`.`value_1`,
       `t1`.`tally_1_in_hour`, `t1`.`tally_1_in_windows`, `t1`.`tally_1_squares`, `t1`.`tally_1_cubes`,
       `t1`.`status`, `t1`.`hour`
     FROM (
@@ -213,7 +218,7 @@ WITH `sq_rows` AS (
 ), `sq_cells` AS (
   /* The one GROUP BY over units: by arm, bucket and all segment columns. m0 is the first metric. */
   SELECT
-    `status`, `hour`, `arm`, `segment_0`,
+    `status`, `hour`, `labels`,
     CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`time`) * INTERVAL 1 MICROSECOND) AS DATE) AS `bucket_0`,
     CASE
       WHEN TIMESTAMP_MICROS(UNIX_MICROS(`time`) + 604800 * 1000000L) < CURRENT_TIMESTAMP()
@@ -239,7 +244,15 @@ WITH `sq_rows` AS (
     CASE WHEN MIN(`value_1`) = MAX(`value_1`) THEN 0 ELSE VAR_POP(`value_1`) END AS `m1_variance`
   FROM `sq_unit_values` AS `t0`
   GROUP BY
-    1, 2, 3, 4, 5, 6
+    1, 2, 3, 4, 5
+), `sq_unpacked` AS (
+  SELECT
+    `status`, `hour`, `bucket_0`, `bucket_1`, `size`, `tally_1_in_hour`, `tally_1_in_windows`,
+    `tally_1_squares`, `tally_1_cubes`, `latest`, `m0_n`, `m0_mean`, `m0_variance`, `m1_n`, `m1_mean`,
+    `m1_variance`,
+    NULLIF(REPLACE(SPLIT_PART(`labels`, '|,', 1), '|_', '|'), '') AS `arm`,
+    NULLIF(REPLACE(SPLIT_PART(`labels`, '|,', 2), '|_', '|'), '') AS `segment_0`
+  FROM `sq_cells` AS `t0`
 ), `sq_labelled_cells` AS (
   SELECT
     IF(
@@ -247,15 +260,14 @@ WITH `sq_rows` AS (
       CASE WHEN `arm` IS NULL THEN 5 WHEN NOT (`arm` IN ('control', 'green')) THEN 11 ELSE `status` END,
       `status`
     ) AS `status`,
-    `arm`,
-    COALESCE(`segment_0`, '(missing)') AS `segment_0`,
     `bucket_0`, `bucket_1`, `size`, `tally_1_in_hour`, `tally_1_in_windows`, `tally_1_squares`,
     `tally_1_cubes`,
     CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`latest`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE) AS `latest`,
-    `m0_n`, `m0_mean`, `m0_variance`, `m1_n`, `m1_mean`, `m1_variance`,
+    `m0_n`, `m0_mean`, `m0_variance`, `m1_n`, `m1_mean`, `m1_variance`, `arm`,
+    COALESCE(`segment_0`, '(missing)') AS `segment_0`,
     CAST(FLOOR(TRY_DIVIDE(CAST(CAST(`hour` - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE), 3600D)) AS BIGINT) AS `bin`,
     CAST(`hour` AS DATE) AS `bin_bucket`
-  FROM `sq_cells` AS `t0`
+  FROM `sq_unpacked` AS `t0`
 ), `sq_layout` AS (
   /* Every pair of a topic (a metric, or last the count of units) and a segment (0 is everyone). */
   SELECT

@@ -10,14 +10,14 @@ WITH "sq_rows" AS (
   /* The rows of the units table. Status 1 to 4 counts; a higher one is a reason to leave a row out. */
   SELECT
     CASE
-      WHEN NULLIF((TRIM(CAST("arm" AS VARCHAR)) COLLATE "C"), '') IS NULL THEN 5
+      WHEN NULLIF(TRIM((CAST("arm" AS VARCHAR) COLLATE "C")), '') IS NULL THEN 5
       WHEN "id" IS NULL THEN 6
       WHEN "time" IS NULL THEN 7
       WHEN NOT ("time" < TIMEZONE('UTC', CURRENT_TIMESTAMP)) THEN 9
       ELSE 1
     END AS "status",
-    NULLIF((TRIM(CAST("arm" AS VARCHAR)) COLLATE "C"), '') AS "arm",
-    NULLIF((TRIM(CAST("segment_0" AS VARCHAR)) COLLATE "C"), '') AS "segment_0",
+    NULLIF(TRIM((CAST("arm" AS VARCHAR) COLLATE "C")), '') AS "arm",
+    NULLIF(TRIM((CAST("segment_0" AS VARCHAR) COLLATE "C")), '') AS "segment_0",
     "id", "time"
   FROM (
     SELECT
@@ -50,7 +50,7 @@ WITH "sq_rows" AS (
   /* Each unit's first exposure. */
   SELECT
     "arm", "segment_0", "id", "time",
-    CASE WHEN "status" = 1 THEN CASE WHEN "arm" <> "last_arm" THEN 10 ELSE 1 END ELSE "status" END AS "status",
+    CAST(CASE WHEN "status" = 1 THEN CASE WHEN "arm" <> "last_arm" THEN 10 ELSE 1 END ELSE "status" END AS SMALLINT) AS "status",
     CASE WHEN "status" = 1 THEN 1 ELSE "size" END AS "size"
   FROM "sq_first_rows" AS "t0"
   WHERE
@@ -77,18 +77,24 @@ WITH "sq_rows" AS (
   WHERE
     (("time" >= CAST('2025-02-03 00:00:00' AS TIMESTAMP)) OR ("time" IS NULL))
     AND "id" IS NOT NULL
+), "sq_packed" AS (
+  /* The arm and segments travel as one text, until the cells are grouped. */
+  SELECT
+    "id", "time", "status", "size",
+    CONCAT(COALESCE(REPLACE("arm", '|', '|_'), ''), '|,', COALESCE(REPLACE("segment_0", '|', '|_'), '')) AS "labels"
+  FROM "sq_units" AS "t0"
 ), "sq_windows" AS (
   /* The period in which each value's events count. */
   SELECT
-    "arm", "segment_0", "id", "time", "status", "size",
+    "id", "time", "status", "size", "labels",
     "time" AS "opens_0",
     ("time" + 604800 * INTERVAL '1 second') AS "closes_0"
-  FROM "sq_units" AS "t0"
+  FROM "sq_packed" AS "t0"
 ), "sq_attributed" AS (
   SELECT
-    "t4"."arm", "t4"."segment_0", "t4"."id", "t4"."time", "t4"."status", "t4"."size", "t4"."opens_0",
-    "t4"."closes_0", "t2"."event_id", "t2"."event_table", "t2"."event_local", "t2"."event_hour",
-    "t2"."amount_0", "t2"."amount_1"
+    "t4"."id", "t4"."time", "t4"."status", "t4"."size", "t4"."labels", "t4"."opens_0", "t4"."closes_0",
+    "t2"."event_id", "t2"."event_table", "t2"."event_local", "t2"."event_hour", "t2"."amount_0",
+    "t2"."amount_1"
   FROM (
     SELECT
       *
@@ -101,7 +107,7 @@ WITH "sq_rows" AS (
 ), "sq_unit_totals" AS (
   /* Each unit's events, and in the same pass each table's events by the hour. */
   SELECT
-    "arm", "segment_0", "id", "time", "status", "size", "event_table", "event_hour",
+    "id", "time", "status", "size", "labels", "event_table", "event_hour",
     SUM(CASE WHEN ("event_local" >= "opens_0") AND ("event_local" < "closes_0") THEN "amount_0" END) AS "value_0",
     SUM(CASE WHEN ("event_local" >= "opens_0") AND ("event_local" < "closes_0") THEN "amount_1" END) AS "value_1",
     COUNT(*) AS "events",
@@ -131,53 +137,53 @@ WITH "sq_rows" AS (
         WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0"))
         THEN CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END
       END
-    ) AS "cubes",
-    GROUPING("arm") AS "in_second"
+    ) AS "cubes"
   FROM "sq_attributed" AS "t0"
   GROUP BY
-    GROUPING SETS (("arm", "segment_0", "id", "time", "status", "size"), ("event_table", "event_hour"))
+    GROUPING SETS (("id", "time", "status", "size", "labels"), ("event_table", "event_hour"))
 ), "sq_units_and_hours" AS (
   SELECT
-    "arm", "segment_0", "id", "time", "size", "value_0", "value_1",
+    "id", "time", "size", "labels", "value_0", "value_1",
     CASE
-      WHEN ("in_second" = 1)
+      WHEN (COALESCE("event_table", 0) > 0)
       AND ("event_table" = 1)
-      AND (("in_second" = 1) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP)))
+      AND ((COALESCE("event_table", 0) > 0) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP)))
       THEN CAST("events" AS DOUBLE PRECISION)
     END AS "tally_1_in_hour",
     CASE
-      WHEN ("in_second" = 1)
+      WHEN (COALESCE("event_table", 0) > 0)
       AND ("event_table" = 1)
-      AND (("in_second" = 1) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP)))
+      AND ((COALESCE("event_table", 0) > 0) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP)))
       THEN CAST("in_windows" AS DOUBLE PRECISION)
     END AS "tally_1_in_windows",
     CASE
-      WHEN ("in_second" = 1)
+      WHEN (COALESCE("event_table", 0) > 0)
       AND ("event_table" = 1)
-      AND (("in_second" = 1) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP)))
+      AND ((COALESCE("event_table", 0) > 0) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP)))
       THEN CAST("squares" AS DOUBLE PRECISION)
     END AS "tally_1_squares",
     CASE
-      WHEN ("in_second" = 1)
+      WHEN (COALESCE("event_table", 0) > 0)
       AND ("event_table" = 1)
-      AND (("in_second" = 1) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP)))
+      AND ((COALESCE("event_table", 0) > 0) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP)))
       THEN CAST("cubes" AS DOUBLE PRECISION)
     END AS "tally_1_cubes",
-    CASE WHEN NOT ("in_second" = 1) THEN "status" END AS "status",
+    CASE WHEN NOT (COALESCE("event_table", 0) > 0) THEN "status" END AS "status",
     CASE
-      WHEN ("in_second" = 1) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP)) THEN "event_hour"
+      WHEN (COALESCE("event_table", 0) > 0) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP))
+      THEN "event_hour"
     END AS "hour",
-    CASE WHEN "in_second" = 1 THEN "event_table" ELSE "status" END > 0 AS "is_used"
+    (COALESCE("event_table", 0) > 0) OR ("status" > 0) AS "is_used"
   FROM "sq_unit_totals" AS "t0"
 ), "sq_unit_values" AS (
   SELECT
-    "arm", "segment_0", "id", "time", "size",
+    "id", "time", "size", "labels",
     CAST(CAST(COALESCE("value_0", 0.0) > 0 AS INT) AS DOUBLE PRECISION) AS "value_0",
     CASE WHEN COALESCE("value_1", 0.0) > 500.0 THEN 500.0 ELSE COALESCE("value_1", 0.0) END AS "value_1",
     "tally_1_in_hour", "tally_1_in_windows", "tally_1_squares", "tally_1_cubes", "status", "hour"
   FROM (
     SELECT
-      "t1"."arm", "t1"."segment_0", "t1"."id", "t1"."time", "t1"."size", "t1"."value_0", "t1"."value_1",
+      "t1"."id", "t1"."time", "t1"."size", "t1"."labels", "t1"."value_0", "t1"."value_1",
       "t1"."tally_1_in_hour", "t1"."tally_1_in_windows", "t1"."tally_1_squares", "t1"."tally_1_cubes",
       "t1"."status", "t1"."hour"
     FROM (
@@ -191,7 +197,7 @@ WITH "sq_rows" AS (
 ), "sq_cells" AS (
   /* The one GROUP BY over units: by arm, bucket and all segment columns. m0 is the first metric. */
   SELECT
-    "status", "hour", "arm", "segment_0",
+    "status", "hour", "labels",
     CAST("time" AS DATE) AS "bucket_0",
     CASE
       WHEN ("time" + 604800 * INTERVAL '1 second') < TIMEZONE('UTC', CURRENT_TIMESTAMP)
@@ -211,22 +217,29 @@ WITH "sq_rows" AS (
     CASE WHEN MIN("value_1") = MAX("value_1") THEN 0 ELSE VAR_POP("value_1") END AS "m1_variance"
   FROM "sq_unit_values" AS "t0"
   GROUP BY
-    1, 2, 3, 4, 5, 6
+    1, 2, 3, 4, 5
+), "sq_unpacked" AS (
+  SELECT
+    "status", "hour", "bucket_0", "bucket_1", "size", "tally_1_in_hour", "tally_1_in_windows",
+    "tally_1_squares", "tally_1_cubes", "latest", "m0_n", "m0_mean", "m0_variance", "m1_n", "m1_mean",
+    "m1_variance",
+    NULLIF(REPLACE(SPLIT_PART("labels", '|,', 1), '|_', '|'), '') AS "arm",
+    NULLIF(REPLACE(SPLIT_PART("labels", '|,', 2), '|_', '|'), '') AS "segment_0"
+  FROM "sq_cells" AS "t0"
 ), "sq_labelled_cells" AS (
   SELECT
     CASE
       WHEN "status" BETWEEN 1 AND 4 THEN CASE WHEN "arm" IS NULL THEN 5 WHEN NOT ("arm" IN ('control', 'green')) THEN 11 ELSE "status" END
       ELSE "status"
     END AS "status",
-    "arm",
-    COALESCE("segment_0", '(missing)') AS "segment_0",
     "bucket_0", "bucket_1", "size", "tally_1_in_hour", "tally_1_in_windows", "tally_1_squares",
     "tally_1_cubes",
     DATE_PART('epoch', "latest") AS "latest",
-    "m0_n", "m0_mean", "m0_variance", "m1_n", "m1_mean", "m1_variance",
+    "m0_n", "m0_mean", "m0_variance", "m1_n", "m1_mean", "m1_variance", "arm",
+    COALESCE("segment_0", '(missing)') AS "segment_0",
     CAST(FLOOR(CAST(DATE_PART('epoch', "hour") AS DOUBLE PRECISION) / 3600) AS BIGINT) AS "bin",
     CAST("hour" AS DATE) AS "bin_bucket"
-  FROM "sq_cells" AS "t0"
+  FROM "sq_unpacked" AS "t0"
 ), "sq_layout" AS (
   /* Every pair of a topic (a metric, or last the count of units) and a segment (0 is everyone). */
   SELECT

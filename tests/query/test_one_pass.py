@@ -8,6 +8,7 @@ import sqlglot
 
 import seqsql
 from seqsql.engines.base import Engine
+from seqsql.engines.duckdb import DuckDBSql
 from tests.helpers import database
 from tests.worlds import DAY, METRICS, SEGMENTS, SPRING, World, tables, with_parts
 
@@ -46,6 +47,7 @@ QUANTILES = {
 @pytest.mark.parametrize(
     "keys", [{}, {"activation": {"events": "visits"}, "metrics": with_parts(["six_steps"]) | QUANTILES}]
 )
+@pytest.mark.usefixtures("either_join")
 def test_each_table_is_scanned_once_with_its_times_filtered(fetched, tmp_path, keys):
     spec = {
         "control": "a",
@@ -64,6 +66,7 @@ def test_each_table_is_scanned_once_with_its_times_filtered(fetched, tmp_path, k
     assert len(fetched) == 1
 
 
+@pytest.mark.usefixtures("either_join")
 def test_no_step_has_a_row_for_each_unit_and_bucket(tmp_path):
     world = World(tables(1, 4000, days=200, arms="ab"), {"control": "a", "metrics": with_parts(["spent"])})
     con = database(**world.tables)
@@ -113,6 +116,7 @@ def test_an_oversized_result_is_refused_before_it_is_fetched(fetched, options, m
 
 
 def test_rows_without_an_id_meet_in_no_window_and_under_no_join_key(monkeypatch):
+    monkeypatch.setattr(DuckDBSql, "KEEPS_STEPS", False)  # It matters where rows are spread over machines.
     world = World(tables(1, 50), {"control": "a", "metrics": with_parts(["spent"])})
     con, sent, fetch = database(**world.tables), [], Engine.fetch
     for name in ("exposures", "orders"):

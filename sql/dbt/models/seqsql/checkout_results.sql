@@ -1,4 +1,4 @@
--- Written by seqsql dbt. Edit the spec and run it again. Checksum: eed8e62213de
+-- Written by seqsql dbt. Edit the spec and run it again. Checksum: e6746c4ce0c1
 {{ config(materialized='table') }}
 {% if execute and target.type not in ['duckdb'] %}
   {{ exceptions.raise_compiler_error("Run seqsql dbt again, with --dialect " ~ target.type) }}
@@ -15,14 +15,14 @@ WITH "sq_rows" AS (
   /* The rows of the units table. Status 1 to 4 counts; a higher one is a reason to leave a row out. */
   SELECT
     CASE
-      WHEN NULLIF(TRIM(CAST("arm" AS VARCHAR)), '') IS NULL THEN 5
+      WHEN NULLIF(TRIM((CAST("arm" AS VARCHAR) COLLATE C)), '') IS NULL THEN 5
       WHEN "id" IS NULL THEN 6
       WHEN "time" IS NULL THEN 7
       WHEN NOT (CAST("time" AS TIMESTAMP) < MAKE_TIMESTAMP(EPOCH_US(CURRENT_TIMESTAMP))) THEN 9
       ELSE 1
     END AS "status",
-    NULLIF(TRIM(CAST("arm" AS VARCHAR)), '') AS "arm",
-    NULLIF(TRIM(CAST("segment_0" AS VARCHAR)), '') AS "segment_0",
+    NULLIF(TRIM((CAST("arm" AS VARCHAR) COLLATE C)), '') AS "arm",
+    NULLIF(TRIM((CAST("segment_0" AS VARCHAR) COLLATE C)), '') AS "segment_0",
     "id",
     CAST("time" AS TIMESTAMP) AS "time"
   FROM (
@@ -56,7 +56,7 @@ WITH "sq_rows" AS (
   /* Each unit's first exposure. */
   SELECT
     "arm", "segment_0", "id", "time",
-    CASE WHEN "status" = 1 THEN CASE WHEN "arm" <> "last_arm" THEN 10 ELSE 1 END ELSE "status" END AS "status",
+    CAST(CASE WHEN "status" = 1 THEN CASE WHEN "arm" <> "last_arm" THEN 10 ELSE 1 END ELSE "status" END AS SMALLINT) AS "status",
     CASE WHEN "status" = 1 THEN 1 ELSE "size" END AS "size"
   FROM "sq_first_rows" AS "t0"
   WHERE
@@ -86,31 +86,38 @@ WITH "sq_rows" AS (
   WHERE
     (("time" >= CAST('2025-02-03 00:00:00' AS TIMESTAMP)) OR ("time" IS NULL))
     AND "id" IS NOT NULL
+), "sq_kept_units" AS (
+  SELECT
+    *
+  FROM "sq_units"
 ), "sq_windows" AS (
   /* The period in which each value's events count. */
   SELECT
     "arm", "segment_0", "id", "time", "status", "size",
     "time" AS "opens_0",
     ("time" + TO_SECONDS(604800)) AS "closes_0"
-  FROM "sq_units" AS "t0"
+  FROM "sq_kept_units" AS "t0"
+  WHERE
+    "status" BETWEEN 1 AND 4
 ), "sq_attributed" AS (
   SELECT
-    "t4"."arm", "t4"."segment_0", "t4"."id", "t4"."time", "t4"."status", "t4"."size", "t4"."opens_0",
-    "t4"."closes_0", "t2"."event_id", "t2"."event_table", "t2"."event_local", "t2"."event_hour",
-    "t2"."amount_0", "t2"."amount_1"
-  FROM (
-    SELECT
-      *
-    FROM "sq_windows" AS "t0"
-    WHERE
-      "status" BETWEEN 1 AND 4
-  ) AS "t4"
-  FULL OUTER JOIN "sq_events" AS "t2"
-    ON "t4"."id" = "t2"."event_id"
+    "t2"."event_id", "t2"."event_table", "t2"."event_local", "t2"."event_hour", "t2"."amount_0",
+    "t2"."amount_1", "t3"."arm", "t3"."segment_0", "t3"."id", "t3"."time", "t3"."status", "t3"."size",
+    "t3"."opens_0", "t3"."closes_0"
+  FROM "sq_events" AS "t2"
+  LEFT OUTER JOIN "sq_windows" AS "t3"
+    ON "t2"."event_id" = "t3"."id"
+), "sq_used_events" AS (
+  /* An event outside all of its unit's periods is only counted. */
+  SELECT
+    "event_id", "event_table", "event_local", "event_hour", "amount_0", "amount_1", "arm", "segment_0",
+    CASE WHEN ("event_local" >= "opens_0") AND ("event_local" < "closes_0") THEN "id" END AS "id",
+    "time", "status", "size", "opens_0", "closes_0"
+  FROM "sq_attributed" AS "t0"
 ), "sq_unit_totals" AS (
   /* Each unit's events, and in the same pass each table's events by the hour. */
   SELECT
-    "arm", "segment_0", "id", "time", "status", "size", "event_table", "event_hour",
+    "id", "event_table", "event_hour",
     SUM(CASE WHEN ("event_local" >= "opens_0") AND ("event_local" < "closes_0") THEN "amount_0" END) AS "value_0",
     SUM(CASE WHEN ("event_local" >= "opens_0") AND ("event_local" < "closes_0") THEN "amount_1" END) AS "value_1",
     COUNT(*) AS "events",
@@ -140,51 +147,81 @@ WITH "sq_rows" AS (
         WHEN ("event_table" = 1) AND (("event_local" >= "opens_0") AND ("event_local" < "closes_0"))
         THEN CASE WHEN "event_table" = 1 THEN DATE_PART('epoch', "event_local") - DATE_PART('epoch', "opens_0") END
       END
-    ) AS "cubes",
-    GROUPING("arm") AS "in_second"
-  FROM "sq_attributed" AS "t0"
+    ) AS "cubes"
+  FROM "sq_used_events" AS "t0"
   GROUP BY
-    GROUPING SETS (("arm", "segment_0", "id", "time", "status", "size"), ("event_table", "event_hour"))
+    GROUPING SETS (("id"), ("event_table", "event_hour"))
+), "sq_rejoined" AS (
+  /* The totals meet their units' columns again. */
+  SELECT
+    "t6".*
+    EXCLUDE ("their_id")
+  FROM (
+    SELECT
+      *
+    FROM (
+      SELECT
+        "t4"."their_id", "t4"."event_table", "t4"."event_hour", "t4"."value_0", "t4"."value_1", "t4"."events",
+        "t4"."in_windows", "t4"."squares", "t4"."cubes", "t2"."arm", "t2"."segment_0", "t2"."id", "t2"."time",
+        "t2"."status", "t2"."size"
+      FROM (
+        SELECT
+          "id" AS "their_id",
+          "event_table", "event_hour", "value_0", "value_1", "events", "in_windows", "squares", "cubes"
+        FROM "sq_unit_totals" AS "t0"
+      ) AS "t4"
+      FULL OUTER JOIN "sq_kept_units" AS "t2"
+        ON "t4"."their_id" = CASE WHEN "t2"."status" BETWEEN 1 AND 4 THEN "t2"."id" END
+    ) AS "t5"
+  ) AS "t6"
 ), "sq_units_and_hours" AS (
   SELECT
-    "arm", "segment_0", "id", "time", "size", "value_0", "value_1",
+    "value_0", "value_1", "arm", "segment_0", "id", "time", "size",
     CASE
-      WHEN ("in_second" = 1)
+      WHEN (COALESCE("event_table", 0) > 0)
       AND ("event_table" = 1)
-      AND (("in_second" = 1) AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP)))
-      THEN CAST("events" AS DOUBLE)
+      AND (
+        (COALESCE("event_table", 0) > 0)
+        AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP))
+      ) THEN CAST("events" AS DOUBLE)
     END AS "tally_1_in_hour",
     CASE
-      WHEN ("in_second" = 1)
+      WHEN (COALESCE("event_table", 0) > 0)
       AND ("event_table" = 1)
-      AND (("in_second" = 1) AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP)))
-      THEN CAST("in_windows" AS DOUBLE)
+      AND (
+        (COALESCE("event_table", 0) > 0)
+        AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP))
+      ) THEN CAST("in_windows" AS DOUBLE)
     END AS "tally_1_in_windows",
     CASE
-      WHEN ("in_second" = 1)
+      WHEN (COALESCE("event_table", 0) > 0)
       AND ("event_table" = 1)
-      AND (("in_second" = 1) AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP)))
-      THEN CAST("squares" AS DOUBLE)
+      AND (
+        (COALESCE("event_table", 0) > 0)
+        AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP))
+      ) THEN CAST("squares" AS DOUBLE)
     END AS "tally_1_squares",
     CASE
-      WHEN ("in_second" = 1)
+      WHEN (COALESCE("event_table", 0) > 0)
       AND ("event_table" = 1)
-      AND (("in_second" = 1) AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP)))
-      THEN CAST("cubes" AS DOUBLE)
+      AND (
+        (COALESCE("event_table", 0) > 0)
+        AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP))
+      ) THEN CAST("cubes" AS DOUBLE)
     END AS "tally_1_cubes",
-    CASE WHEN NOT ("in_second" = 1) THEN "status" END AS "status",
+    CASE WHEN NOT (COALESCE("event_table", 0) > 0) THEN "status" END AS "status",
     CASE
-      WHEN ("in_second" = 1) AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP))
-      THEN "event_hour"
+      WHEN (COALESCE("event_table", 0) > 0)
+      AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP)) THEN "event_hour"
     END AS "hour",
-    CASE WHEN "in_second" = 1 THEN "event_table" ELSE "status" END > 0 AS "is_used"
-  FROM "sq_unit_totals" AS "t0"
+    (COALESCE("event_table", 0) > 0) OR ("status" > 0) AS "is_used"
+  FROM "sq_rejoined" AS "t0"
 ), "sq_unit_values" AS (
   SELECT
-    "arm", "segment_0", "id", "time", "size",
     CAST(CAST(COALESCE("value_0", 0.0) > 0 AS INT) AS DOUBLE) AS "value_0",
     CASE WHEN COALESCE("value_1", 0.0) > 500.0 THEN 500.0 ELSE COALESCE("value_1", 0.0) END AS "value_1",
-    "tally_1_in_hour", "tally_1_in_windows", "tally_1_squares", "tally_1_cubes", "status", "hour"
+    "arm", "segment_0", "id", "time", "size", "tally_1_in_hour", "tally_1_in_windows", "tally_1_squares",
+    "tally_1_cubes", "status", "hour"
   FROM (
     SELECT
       "t1".*
