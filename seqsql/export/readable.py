@@ -25,7 +25,7 @@ _REMARKS = {
     "windows": "The period in which each value's events count.",
     "activations": "The time of each unit's activation takes the place of its exposure's.",
     "marks_1": "For a funnel: the earliest time of its first step, and the latest of its last.",
-    "steps": "An event counts when its unit enters, or in the later bucket in which it changes a growing value.",
+    "steps": "An event counts when its unit enters, or in a later bucket if it changes a growing value.",
     "entries": "A unit whose events all came in later buckets enters with none.",
     "packed": "The arm and segments travel as one text, until the cells are grouped.",
     "used_events": "An event outside all of its unit's periods is only counted.",

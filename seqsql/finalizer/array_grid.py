@@ -116,7 +116,8 @@ def _starts(sizes: Index) -> Index:
 
 
 def _coded(column: pa.ChunkedArray, first: Sequence[str]) -> tuple[pa.Array, Index]:
-    encoded = column.dictionary_encode(null_encoding="encode").combine_chunks()
+    encoded = (column if len(column) else pa.array([], column.type)).dictionary_encode(null_encoding="encode")
+    encoded = encoded.combine_chunks() if len(column) else encoded
     distinct = encoded.dictionary.take(pc.sort_indices(encoded.dictionary))
     if pa.types.is_string(column.type):
         rest = distinct.filter(pc.invert(pc.is_in(distinct, pa.array(first, pa.string()))))

@@ -27,7 +27,7 @@ def running(totals: ir.Table, periods: Periods) -> ir.Table:
 
 def with_entries(totals: ir.Table, periods: Periods) -> ir.Table:
     """If all of a unit's events came in later buckets, its first row comes again, as if it had none."""
-    rows = totals.cross_join(numbers("copy", 2)).select(*totals.columns, "copy")
+    rows = totals.cross_join(numbers("copy", 2))
     rows = rows.filter((rows.copy == 0) | ((rows.position == 0) & ~rows.entering))
     entering = rows.entering | (rows.copy == 1)
     of_events = {f"{which}_{k}" for k in periods.values for which in ("value", "previous")}

@@ -67,15 +67,14 @@ def few_enough_rows(moments: ir.Table, timeline: Timeline) -> ir.Table:
     count, most = when(rows.topic < len(experiment.metrics), 1).count(), 2 * experiment.rules.max_rows
     if is_kept:
         rows = _joined_unless(step("row_excess", rows.aggregate(excess=when(count > most, 1))), rows)
-        rows = rows.filter(rows.excess.notnull() | rows.topic.notnull())
-    else:
-        rows = _first_if("measured", rows.mutate(excess=when(count.over(ibis.window()) > most, 1)), "topic")
-    return rows.select(*moments.columns, "excess")
+        return rows.filter(rows.excess.notnull() | rows.topic.notnull())
+    rows = rows.mutate(excess=when(count.over(ibis.window()) > most, 1))
+    return _first_if("measured", rows, "topic").select(*moments.columns, "excess")
 
 
 def _joined_unless(excess: ir.Table, rows: ir.Table) -> ir.Table:
     """A single row of NULLs if there is an excess, or no rows."""
-    return excess.left_join(rows, excess.excess.isnull()).select(*rows.columns, "excess")
+    return excess.left_join(rows, excess.excess.isnull())
 
 
 def _first_if(name: str, rows: ir.Table, order: str) -> ir.Table:

@@ -63,7 +63,7 @@ def _with_copies(rows: ir.Table, periods: Periods) -> ir.Table:
 
     if windowed or binned:
         copies = numbers("copy", [0, *[_IN_WINDOW] * bool(windowed), *binned])
-        rows = rows.cross_join(copies).select(*rows.columns, "copy")
+        rows = rows.cross_join(copies)
         needed = [
             (rows.copy == part) & periods.unit_events(rows, k).amount.notnull() for part, k in binned.items()
         ]

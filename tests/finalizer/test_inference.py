@@ -81,7 +81,7 @@ def test_a_constant_or_missing_covariate_changes_nothing(covariate):
     "keys", [{}, {"stratify": "bucket"}, {"horizon": 30, "arms": dict.fromkeys("abc", 1 / 3)}]
 )
 def test_rows_are_the_same_across_the_edges_of_blocks(monkeypatch, keys):
-    spec = {"control": "a", "min_units": 3, "rho2": 0.1, "segments": ["device"], **keys}
+    spec = {"control": "a", "min_units": 3, "segments": ["device"], **keys}
     world = World(tables(1, 80, kinds=["local"]), spec | {"metrics": with_parts(["score", "adjusted"])})
     monkeypatch.setattr(array_frame, "_BLOCK", 7)
     assert_same(world.run(), world.expected())

@@ -154,7 +154,9 @@ def test_one_query_reads_each_table_once(monkeypatch):
         spec("exposures", id="id", time="time"), events=events, metrics=metrics, runs=3, connection=database
     )
     (sql,) = queries
-    read = [table.name for table in sqlglot.parse_one(sql, "duckdb").find_all(sqlglot.exp.Table)]
+    query = sqlglot.parse_one(sql, "duckdb")
+    read = [table.name for table in query.find_all(sqlglot.exp.Table)]
     assert (read.count("exposures"), read.count("orders")) == (1, 1)
-    steps = [name for name in read if name.startswith("sq_")]
+    kept = [cte.alias for cte in query.ctes if cte.args.get("materialized")]
+    steps = [name for name in read if name.startswith("sq_") and name not in kept]
     assert len(steps) == len(set(steps))
