@@ -28,16 +28,8 @@ class _Opaque:
 
     _made = itertools.count()
 
-    def __init__(
-        self,
-        table: ir.Table,
-        sets: Sequence[Sequence[str]] = (),
-        also: Sequence[str] = (),
-        *,
-        is_kept: bool = False,
-    ) -> None:
+    def __init__(self, table: ir.Table, sets: Sequence[Sequence[str]] = (), also: Sequence[str] = ()) -> None:
         self.op, self.age, self.sets, self.also = table.op(), next(self._made), sets, also
-        self.is_kept = is_kept
         self.fields: Mapping[str, ops.Field] = {}
 
 
@@ -61,11 +53,6 @@ def step(name: str, table: ir.Table, *also: str) -> ir.Table:
     A query that has steps must be `assembled` before Ibis compiles it.
     """
     return SeqsqlStep(STEP_PREFIX + name, table.schema(), _Opaque(table, also=also)).to_expr()
-
-
-def kept(name: str, table: ir.Table) -> ir.Table:
-    """A step that is MATERIALIZED, so that referring to it again reads no table again."""
-    return SeqsqlStep(STEP_PREFIX + name, table.schema(), _Opaque(table, is_kept=True)).to_expr()
 
 
 def grouped_in_sets(
@@ -116,8 +103,9 @@ def _visit_query(compiler: SQLGlotCompiler, op: Any, **_: Any) -> sge.Select:
 
     query = compiled(op.body, getattr(compiler, "for_last_select", compiler))
     for node in op.steps:
-        name = sg.to_identifier(node.name, quoted=compiler.quoted)
-        query = query.with_(name, compiled(node.body), materialized=node.body.is_kept or None, copy=False)
+        query = query.with_(
+            sg.to_identifier(node.name, quoted=compiler.quoted), compiled(node.body), copy=False
+        )
     return query
 
 

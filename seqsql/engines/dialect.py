@@ -26,7 +26,10 @@ class Dialect:
     HAS_STABLE_COVARIANCE = False
     """Whether it works on deviations, and so stays exact for large means."""
     KEEPS_STEPS = False
-    """Whether a second reference to a MATERIALIZED step pays. On PostgreSQL it leads to worse plans."""
+    """Whether a step that groups is computed once however often it is used, and a second use pays.
+
+    PostgreSQL keeps such a step too, but then plans worse.
+    """
 
     def total(self, x: ir.Column) -> ir.Scalar:
         """A sum that does not drift: in a plain one, a million times 1e9 + 0.01 loses the 0.01.

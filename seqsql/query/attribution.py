@@ -5,7 +5,7 @@ import datetime as dt
 import ibis
 import ibis.expr.types as ir
 
-from seqsql.nodes import kept, step, when
+from seqsql.nodes import step, when
 from seqsql.query import activity, growth
 from seqsql.query.completeness import with_last_events
 from seqsql.query.events import stacked
@@ -74,7 +74,7 @@ def _carried(units: ir.Table, periods: Periods, tallies: bool) -> ir.Table:
 
 def _rejoined(units: ir.Table, periods: Periods, tallies: bool) -> ir.Table:
     """The same rows, where a step can be kept: only ids travel, which takes less time and far less memory."""
-    units = kept("kept_units", units)
+    units = step("kept_units", units)
     counted = periods.with_edges(activity.with_first_experiment(units.filter(is_counted(units.status))))
     rows = _attributed(periods.events.table.left_join(counted, [("event_id", "id")]), tallies)
     rows = prepared(rows, periods)

@@ -3,8 +3,8 @@
 import ibis
 import ibis.expr.types as ir
 
-from seqsql.limits import label_limits
-from seqsql.nodes import dense_rank, kept, step, when
+from seqsql.limits import Limit, label_limits
+from seqsql.nodes import dense_rank, step, when
 from seqsql.query.cells import Cells
 from seqsql.query.times import Timeline
 
@@ -14,47 +14,44 @@ OVER_LIMIT = 100
 
 def few_enough_labels(grouped: Cells, timeline: Timeline) -> Cells:
     """Refusing an id-like column here spares rolling up and fetching as many cells as there are units."""
-    cells, names, limits = grouped.table, grouped.table.columns, label_limits(timeline.experiment)
-    batches = {f"segment_{i}": batch for i, batch in enumerate(grouped.batches) if "batch" in names}
-
-    def labels(column: str) -> ir.Column:
-        own = [cells.batch == batches[column]] if column in batches else []
-        return when(ibis.and_(cells.status > 0, *own), cells[column])
-
-    def within(column: str) -> list[str]:
-        return ["experiment"] if column == "arm" and "experiment" in names else []
-
-    def excess(counts: list[ir.Value]) -> ir.Value:
-        return ibis.cases(
-            *(
-                (n > limit.most, OVER_LIMIT + i)
-                for i, (n, limit) in enumerate(zip(counts, limits, strict=True))
-            )
-        )
-
-    columns = [limit.column for limit in limits]
-    if timeline.dialect.KEEPS_STEPS:
-        cells = kept("all_cells", cells)
-        counts = {column: labels(column).nunique() for column in columns}
-        totals = cells.aggregate(**{column: n for column, n in counts.items() if not within(column)})
-        if within("arm"):
-            arms = cells.aggregate(by=within("arm"), arm=counts["arm"])
-            totals = totals.cross_join(arms.aggregate(arm=arms.arm.max()))
-        rows = _joined_unless(
-            step("label_excess", totals.select(excess=excess([totals[c] for c in columns]))), cells
-        )
-    else:
-        ranks = [
-            when(x.notnull(), dense_rank([*within(column), x.isnull()], x) + 1)
-            for column, x in zip(columns, map(labels, columns), strict=True)
-        ]
-        cells = step("measured_cells", cells.mutate(excess=excess(ranks)))
-        rows = _first_if(
-            "marked_cells", cells.mutate(excess=cells.excess.min().over(ibis.window())), "status"
-        )
+    names, limits = grouped.table.columns, label_limits(timeline.experiment)
+    rows = (_counted_apart if timeline.dialect.KEEPS_STEPS else _counted_in_windows)(grouped, limits)
     changed = {"status": rows.excess, "size": 1} | {name: 0 for name in ("batch", "part") if name in names}
     changed = {name: ibis.ifelse(rows.excess.isnull(), rows[name], value) for name, value in changed.items()}
     return grouped._replace(table=step("allowed_cells", rows.mutate(**changed).select(*names)))
+
+
+def _counted_apart(grouped: Cells, limits: list[Limit]) -> ir.Table:
+    """In windows, this would take DuckDB longer than all the rest, or even a second scan."""
+    cells = grouped.table
+    counts = {limit.column: _labels(cells, limit, grouped).nunique() for limit in limits}
+    if "experiment" in cells.columns:
+        arms = cells.aggregate(by="experiment", arm=counts.pop("arm"))
+        totals = cells.aggregate(**counts).cross_join(arms.aggregate(arm=arms.arm.max()))
+    else:
+        totals = cells.aggregate(**counts)
+    excess = _excess([totals[limit.column] for limit in limits], limits)
+    return _joined_unless(step("label_excess", totals.select(excess=excess)), cells)
+
+
+def _counted_in_windows(grouped: Cells, limits: list[Limit]) -> ir.Table:
+    cells, ranks = grouped.table, []
+    for limit in limits:
+        x = _labels(cells, limit, grouped)
+        within = ["experiment"] if limit.column == "arm" and "experiment" in cells.columns else []
+        ranks.append(when(x.notnull(), dense_rank([*within, x.isnull()], x) + 1))
+    cells = step("measured_cells", cells.mutate(excess=_excess(ranks, limits)))
+    return _first_if("marked_cells", cells.mutate(excess=cells.excess.min().over(ibis.window())), "status")
+
+
+def _labels(cells: ir.Table, limit: Limit, grouped: Cells) -> ir.Column:
+    batches = {f"segment_{i}": batch for i, batch in enumerate(grouped.batches) if any(grouped.batches)}
+    own = [cells.batch == batches[limit.column]] if limit.column in batches else []
+    return when(ibis.and_(cells.status > 0, *own), cells[limit.column])
+
+
+def _excess(counts: list[ir.Value], limits: list[Limit]) -> ir.Value:
+    return ibis.cases(*((counts[i] > limit.most, OVER_LIMIT + i) for i, limit in enumerate(limits)))
 
 
 def few_enough_rows(moments: ir.Table, timeline: Timeline) -> ir.Table:
@@ -62,10 +59,9 @@ def few_enough_rows(moments: ir.Table, timeline: Timeline) -> ir.Table:
 
     A result row is made of at most two rows of moments. The finalizer checks the exact number.
     """
-    experiment, is_kept = timeline.experiment, timeline.dialect.KEEPS_STEPS
-    rows = kept("all_moments", moments) if is_kept else moments
+    experiment, rows = timeline.experiment, moments
     count, most = when(rows.topic < len(experiment.metrics), 1).count(), 2 * experiment.rules.max_rows
-    if is_kept:
+    if timeline.dialect.KEEPS_STEPS:
         rows = _joined_unless(step("row_excess", rows.aggregate(excess=when(count > most, 1))), rows)
         return rows.filter(rows.excess.notnull() | rows.topic.notnull())
     rows = rows.mutate(excess=when(count.over(ibis.window()) > most, 1))

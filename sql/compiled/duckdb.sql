@@ -80,7 +80,7 @@ WITH "sq_rows" AS (
   WHERE
     (("time" >= CAST('2025-02-03 00:00:00' AS TIMESTAMP)) OR ("time" IS NULL))
     AND "id" IS NOT NULL
-), "sq_kept_units" AS (
+), "sq_kept_units" AS MATERIALIZED (
   SELECT
     *
   FROM "sq_units"

@@ -77,11 +77,9 @@ def test_a_constant_or_missing_covariate_changes_nothing(covariate):
     assert cuped["n_arm"] == 40 and cuped["lift_lower"] is not None
 
 
-@pytest.mark.parametrize(
-    "keys", [{}, {"stratify": "bucket"}, {"horizon": 30, "arms": dict.fromkeys("abc", 1 / 3)}]
-)
+@pytest.mark.parametrize("keys", [{}, {"stratify": "bucket"}, {"method": "ipw"}])
 def test_rows_are_the_same_across_the_edges_of_blocks(monkeypatch, keys):
     spec = {"control": "a", "min_units": 3, "segments": ["device"], **keys}
-    world = World(tables(1, 80, kinds=["local"]), spec | {"metrics": with_parts(["score", "adjusted"])})
+    world = World(tables(1, 80, kinds=["local"]), spec | {"metrics": with_parts(["score", "flag"])})
     monkeypatch.setattr(array_frame, "_BLOCK", 7)
     assert_same(world.run(), world.expected())

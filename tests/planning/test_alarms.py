@@ -9,6 +9,7 @@ from scipy import stats
 
 import seqsql
 from seqsql.engines.base import Engine
+from seqsql.engines.duckdb import DuckDBSql
 
 START = pd.Timestamp("2025-01-01")
 
@@ -147,6 +148,7 @@ def test_one_query_reads_each_table_once(monkeypatch):
     database, queries, fetch = ibis.duckdb.connect(), [], Engine.fetch
     database.create_table("exposures", users(50))
     database.create_table("orders", users(50))
+    monkeypatch.setattr(DuckDBSql, "KEEPS_STEPS", False)  # as in a warehouse
     monkeypatch.setattr(Engine, "fetch", lambda *call: queries.append(ibis.to_sql(call[1])) or fetch(*call))
     events = {"orders": {"table": "orders", "id": "id", "time": "time"}}
     metrics = {"value": {"column": "value"}, "to_date": {"events": "orders", "aggregate": "count"}}
@@ -157,6 +159,5 @@ def test_one_query_reads_each_table_once(monkeypatch):
     query = sqlglot.parse_one(sql, "duckdb")
     read = [table.name for table in query.find_all(sqlglot.exp.Table)]
     assert (read.count("exposures"), read.count("orders")) == (1, 1)
-    kept = [cte.alias for cte in query.ctes if cte.args.get("materialized")]
-    steps = [name for name in read if name.startswith("sq_") and name not in kept]
+    steps = [name for name in read if name.startswith("sq_")]
     assert len(steps) == len(set(steps))

@@ -1,4 +1,4 @@
--- Written by seqsql dbt. Edit the spec and run it again. Checksum: e6746c4ce0c1
+-- Written by seqsql dbt. Edit the spec and run it again. Checksum: b3a6b3589386
 {{ config(materialized='table') }}
 {% if execute and target.type not in ['duckdb'] %}
   {{ exceptions.raise_compiler_error("Run seqsql dbt again, with --dialect " ~ target.type) }}
@@ -86,7 +86,7 @@ WITH "sq_rows" AS (
   WHERE
     (("time" >= CAST('2025-02-03 00:00:00' AS TIMESTAMP)) OR ("time" IS NULL))
     AND "id" IS NOT NULL
-), "sq_kept_units" AS (
+), "sq_kept_units" AS MATERIALIZED (
   SELECT
     *
   FROM "sq_units"
