@@ -45,9 +45,7 @@ class DuckDBSql(Templated):
 
     def separate_steps(self, query: sge.Select) -> None:
         # Pushing the finalizer's filters down into the joins can take the optimizer many seconds.
-        for cte in query.ctes:
-            if cte.alias in (STEP_PREFIX + "moments", STEP_PREFIX + "kept_units"):
-                cte.set("materialized", True)
+        next(cte for cte in query.ctes if cte.alias == STEP_PREFIX + "moments").set("materialized", True)
 
     def timestamp(self, x: ir.Column) -> ir.Column:
         # Second and nanosecond timestamps lack some functions, and do not unite with others.

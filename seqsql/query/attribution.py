@@ -74,7 +74,6 @@ def _carried(units: ir.Table, periods: Periods, tallies: bool) -> ir.Table:
 
 def _rejoined(units: ir.Table, periods: Periods, tallies: bool) -> ir.Table:
     """The same rows, where a step can be kept: only ids travel, which takes less time and far less memory."""
-    units = step("kept_units", units)
     counted = periods.with_edges(activity.with_first_experiment(units.filter(is_counted(units.status))))
     rows = _attributed(periods.events.table.left_join(counted, [("event_id", "id")]), tallies)
     rows = prepared(rows, periods)

@@ -59,12 +59,12 @@ def few_enough_rows(moments: ir.Table, timeline: Timeline) -> ir.Table:
 
     A result row is made of at most two rows of moments. The finalizer checks the exact number.
     """
-    experiment, rows = timeline.experiment, moments
-    count, most = when(rows.topic < len(experiment.metrics), 1).count(), 2 * experiment.rules.max_rows
+    experiment = timeline.experiment
+    count, most = when(moments.topic < len(experiment.metrics), 1).count(), 2 * experiment.rules.max_rows
     if timeline.dialect.KEEPS_STEPS:
-        rows = _joined_unless(step("row_excess", rows.aggregate(excess=when(count > most, 1))), rows)
+        rows = _joined_unless(step("row_excess", moments.aggregate(excess=when(count > most, 1))), moments)
         return rows.filter(rows.excess.notnull() | rows.topic.notnull())
-    rows = rows.mutate(excess=when(count.over(ibis.window()) > most, 1))
+    rows = moments.mutate(excess=when(count.over(ibis.window()) > most, 1))
     return _first_if("measured", rows, "topic").select(*moments.columns, "excess")
 
 

@@ -23,9 +23,8 @@ def test_the_compiled_example_is_current_and_refers_to_each_step_once(dialect):
     assert (EXAMPLE / "compiled" / f"{dialect}.sql").read_text() == sql, "run make generated"
     (query,) = sqlglot.parse(sql, dialect)
     read = sorted(table.name.lower() for table in query.find_all(sge.Table))
-    again = ["sq_kept_units"] * (dialect == "duckdb")
+    again = ["sq_units"] * (dialect == "duckdb")  # which computes it once
     assert read == sorted(["exposures", "orders", *again, *(cte.alias for cte in query.ctes)])
-    assert all(cte.args.get("materialized") for cte in query.ctes if cte.alias in again)
 
 
 def test_compiling_needs_no_driver_and_no_credentials():

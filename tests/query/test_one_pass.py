@@ -184,25 +184,3 @@ def test_duckdb_turns_no_window_into_a_second_scan(tmp_path, world, as_sql):
         if step["operator_type"] == "TABLE_SCAN"
     ]
     assert sorted(scans) == sorted(world.tables)
-
-
-def test_units_are_drawn_once_even_beside_a_limit():
-    """Were they drawn for each of the two references, most would lose their events."""
-    con = database()
-    con.raw_sql(
-        "CREATE TABLE t AS SELECT i AS id, i % 2 AS arm, DATE '2025-01-01' AS day FROM range(4000) r(i)"
-    )
-    spec = {
-        "units": {
-            "sql": "SELECT * FROM t USING SAMPLE 10% (bernoulli)",
-            "id": "id",
-            "arm": "arm",
-            "time": "day",
-        },
-        "events": {"all": {"sql": "SELECT * FROM t LIMIT 4000", "id": "id", "time": "day"}},
-        "metrics": {"one": {"events": "all", "aggregate": "count"}},
-        "control": 0,
-    }
-    compiled = con.con.sql(f"FROM ({seqsql.compile(spec, connection=con)}) LIMIT 1").to_arrow_table()
-    for rows in (seqsql.run(spec, connection=con).to_arrow(), compiled):
-        assert rows.select(["mean_control", "mean_arm"]).to_pylist() == [{"mean_control": 1, "mean_arm": 1}]

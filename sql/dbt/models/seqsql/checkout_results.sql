@@ -1,4 +1,4 @@
--- Written by seqsql dbt. Edit the spec and run it again. Checksum: b3a6b3589386
+-- Written by seqsql dbt. Edit the spec and run it again. Checksum: 1156f3c8dd71
 {{ config(materialized='table') }}
 {% if execute and target.type not in ['duckdb'] %}
   {{ exceptions.raise_compiler_error("Run seqsql dbt again, with --dialect " ~ target.type) }}
@@ -86,17 +86,13 @@ WITH "sq_rows" AS (
   WHERE
     (("time" >= CAST('2025-02-03 00:00:00' AS TIMESTAMP)) OR ("time" IS NULL))
     AND "id" IS NOT NULL
-), "sq_kept_units" AS MATERIALIZED (
-  SELECT
-    *
-  FROM "sq_units"
 ), "sq_windows" AS (
   /* The period in which each value's events count. */
   SELECT
     "arm", "segment_0", "id", "time", "status", "size",
     "time" AS "opens_0",
     ("time" + TO_SECONDS(604800)) AS "closes_0"
-  FROM "sq_kept_units" AS "t0"
+  FROM "sq_units" AS "t0"
   WHERE
     "status" BETWEEN 1 AND 4
 ), "sq_attributed" AS (
@@ -170,7 +166,7 @@ WITH "sq_rows" AS (
           "event_table", "event_hour", "value_0", "value_1", "events", "in_windows", "squares", "cubes"
         FROM "sq_unit_totals" AS "t0"
       ) AS "t4"
-      FULL OUTER JOIN "sq_kept_units" AS "t2"
+      FULL OUTER JOIN "sq_units" AS "t2"
         ON "t4"."their_id" = CASE WHEN "t2"."status" BETWEEN 1 AND 4 THEN "t2"."id" END
     ) AS "t5"
   ) AS "t6"
