@@ -120,9 +120,8 @@ class Dialect:
 class Templated(Dialect):
     """An engine whose functions were checked. Ibis's own time operations differ by engine, or are invalid."""
 
-    UNCOLLATED: str
-    """Any value as text without a collation."""
-    TRIM = "TRIM({0})"
+    TEXT = "TRIM(CAST({0} AS VARCHAR))"
+    UNCOLLATED = "{0}"
     PART = "SPLIT_PART({0}, {1}, {2})"
     VARIANCE = "CASE WHEN MIN({0}) = MAX({0}) THEN 0 ELSE VAR_POP({0}) END"
     COVARIANCE = "COVAR_POP({0}, {1})"
@@ -160,7 +159,7 @@ class Templated(Dialect):
         return aggregate(self.COVARIANCE, dt.float64, x, y)
 
     def text(self, x: ir.Column) -> ir.Column:
-        return call(self.TRIM.format(self.UNCOLLATED), dt.string, x)
+        return call(self.TEXT, dt.string, x)
 
     def uncollated(self, text: ir.Column) -> ir.Column:
         return call(self.UNCOLLATED, dt.string, text)

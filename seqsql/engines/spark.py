@@ -26,7 +26,8 @@ if ibis.options.pyspark is None:  # Ibis's compiler reads these, which otherwise
 
 class SparkSql(Templated):
     HASH = "CAST(CONV(SUBSTR(MD5({0}), 1, 8), 16, 10) AS BIGINT)"
-    UNCOLLATED = "CAST(CAST(CAST({0} AS STRING) AS BINARY) AS STRING)"  # Spark 3 has no COLLATE.
+    TEXT = "TRIM(CAST({0} AS STRING))"
+    UNCOLLATED = "CAST(CAST({0} AS BINARY) AS STRING)"  # Spark 3 has no COLLATE.
     # Spark's analyzer stops after 100 passes, and takes one for each conversion within a conversion.
     FLOAT_SUFFIX = "D"
     PLANS_UNIONS_SLOWLY = True

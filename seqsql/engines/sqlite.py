@@ -13,9 +13,15 @@ from seqsql.nodes import call
 
 
 class SQLiteSql(Dialect):
+    def timestamp(self, x: ir.Column) -> ir.Column:
+        """Times are text, and compare as such, so all are written one way."""
+        return call(
+            "STRFTIME({1}, {0})", x.type() if x.type().is_timestamp() else LOCAL, x, "%Y-%m-%d %H:%M:%f"
+        )
+
     def bucket(self, local: ir.Column, size: str) -> ir.Column:
         if size == "hour":  # which Ibis lacks here
-            return call("STRFTIME({1}, {0})", LOCAL, local, "%Y-%m-%d %H:00:00")
+            return call("STRFTIME({1}, {0})", LOCAL, local, "%Y-%m-%d %H:00:00.000")
         return super().bucket(local, size)
 
 

@@ -73,11 +73,13 @@ def _carried(units: ir.Table, periods: Periods, tallies: bool) -> ir.Table:
 
 
 def _rejoined(units: ir.Table, periods: Periods, tallies: bool) -> ir.Table:
-    """The same rows, where a step can be kept: only ids travel, which takes less time and far less memory."""
+    """Where a step can be kept, only ids travel, which takes less time and far less memory.
+
+    Events outside all of their unit's periods are only counted, in a few rows without a unit.
+    """
     counted = periods.with_edges(activity.with_first_experiment(units.filter(is_counted(units.status))))
     rows = _attributed(periods.events.table.left_join(counted, [("event_id", "id")]), tallies)
     rows = prepared(rows, periods)
-    # Events that are only counted fall into a few groups without an id.
     rows = step("used_events", rows.mutate(id=when(periods.inside_any(rows), rows.id)))
     keys = [name for name in ("id", "experiment") if name in units.columns]
     groups = grouped(rows, keys, periods, tallies).rename({f"their_{name}": name for name in keys})

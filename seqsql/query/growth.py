@@ -5,7 +5,7 @@ import ibis.expr.types as ir
 
 from seqsql.nodes import numbers, step, when
 from seqsql.query.periods import Periods
-from seqsql.query.status import unit_keys
+from seqsql.query.status import is_counted, unit_keys
 
 
 def running(totals: ir.Table, periods: Periods) -> ir.Table:
@@ -28,7 +28,8 @@ def running(totals: ir.Table, periods: Periods) -> ir.Table:
 def with_entries(totals: ir.Table, periods: Periods) -> ir.Table:
     """If all of a unit's events came in later buckets, its first row comes again, as if it had none."""
     rows = totals.cross_join(numbers("copy", 2))
-    rows = rows.filter((rows.copy == 0) | ((rows.position == 0) & ~rows.entering))
+    # On ClickHouse, an hour's counts have False for `entering`, and not NULL.
+    rows = rows.filter((rows.copy == 0) | ((rows.position == 0) & ~rows.entering & is_counted(rows.status)))
     entering = rows.entering | (rows.copy == 1)
     of_events = {f"{which}_{k}" for k in periods.values for which in ("value", "previous")}
     columns = {"entering": entering, "size": ibis.ifelse(entering, rows["size"], 0)}

@@ -49,6 +49,7 @@ def of_the_units(tables: Tables, timeline: Timeline) -> ir.Table:
             counts &= entry_bucket(rows, timeline, metric.entry).notnull()
         if metric.grows:
             unit = unit_keys(rows)
+            # Summed rows have a position; events have a step, which is NULL on entry.
             order = (
                 [rows.position.desc()] if "position" in rows.columns else [rows.step.desc(nulls_first=False)]
             )

@@ -16,6 +16,10 @@ LARGEST = 1e70
 
 def label(column: ir.Column, dialect: Dialect) -> ir.Column:
     """Text that is the same on every engine; NULL for NULL, NaN and empty text."""
+    return _text(dialect.uncollated(column) if column.type().is_string() else column, dialect)
+
+
+def _text(column: ir.Column, dialect: Dialect) -> ir.Column:
     dtype = column.type()
     if dtype.is_boolean():
         return ibis.cases((column, "true"), (~column, "false"))
@@ -47,8 +51,8 @@ def arm_label(column: ir.Column, dialect: Dialect, rules: Rules) -> ir.Column:
 
 
 def identifier(column: ir.Column, common: dt.DataType | None, dialect: Dialect) -> ir.Column:
-    """An id in the type that all tables share or, if there is none, as a label."""
-    return label(column, dialect) if common is None else column.cast(common)
+    """An id in the type that all tables share or, if there is none, as text that keeps its collation."""
+    return _text(column, dialect) if common is None else column.cast(common)
 
 
 def number(column: ir.Column, *, null_is_zero: bool = False) -> ir.Column:

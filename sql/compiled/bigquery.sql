@@ -10,14 +10,14 @@ WITH `sq_rows` AS (
   /* The rows of the units table. Status 1 to 4 counts; a higher one is a reason to leave a row out. */
   SELECT
     CASE
-      WHEN NULLIF(TRIM(CAST(CAST(CAST(`arm` AS STRING) AS BYTES) AS STRING), ' '), '') IS NULL THEN 5
+      WHEN NULLIF(TRIM(CAST(CAST(CAST(`arm` AS BYTES) AS STRING) AS STRING), ' '), '') IS NULL THEN 5
       WHEN `id` IS NULL THEN 6
       WHEN `time` IS NULL THEN 7
       WHEN NOT (`time` < CURRENT_TIMESTAMP()) THEN 9
       ELSE 1
     END AS `status`,
-    NULLIF(TRIM(CAST(CAST(CAST(`arm` AS STRING) AS BYTES) AS STRING), ' '), '') AS `arm`,
-    NULLIF(TRIM(CAST(CAST(CAST(`segment_0` AS STRING) AS BYTES) AS STRING), ' '), '') AS `segment_0`,
+    NULLIF(TRIM(CAST(CAST(CAST(`arm` AS BYTES) AS STRING) AS STRING), ' '), '') AS `arm`,
+    NULLIF(TRIM(CAST(CAST(CAST(`segment_0` AS BYTES) AS STRING) AS STRING), ' '), '') AS `segment_0`,
     `id`, `time`
   FROM (
     SELECT

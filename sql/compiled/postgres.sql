@@ -10,14 +10,15 @@ WITH "sq_rows" AS (
   /* The rows of the units table. Status 1 to 4 counts; a higher one is a reason to leave a row out. */
   SELECT
     CASE
-      WHEN NULLIF(TRIM((CAST("arm" AS VARCHAR) COLLATE "C")), '') IS NULL THEN 5
+      WHEN NULLIF((TRIM(CAST((CAST("arm" AS VARCHAR) COLLATE "C") AS VARCHAR)) COLLATE "C"), '') IS NULL
+      THEN 5
       WHEN "id" IS NULL THEN 6
       WHEN "time" IS NULL THEN 7
       WHEN NOT ("time" < TIMEZONE('UTC', CURRENT_TIMESTAMP)) THEN 9
       ELSE 1
     END AS "status",
-    NULLIF(TRIM((CAST("arm" AS VARCHAR) COLLATE "C")), '') AS "arm",
-    NULLIF(TRIM((CAST("segment_0" AS VARCHAR) COLLATE "C")), '') AS "segment_0",
+    NULLIF((TRIM(CAST((CAST("arm" AS VARCHAR) COLLATE "C") AS VARCHAR)) COLLATE "C"), '') AS "arm",
+    NULLIF((TRIM(CAST((CAST("segment_0" AS VARCHAR) COLLATE "C") AS VARCHAR)) COLLATE "C"), '') AS "segment_0",
     "id", "time"
   FROM (
     SELECT

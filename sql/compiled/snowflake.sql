@@ -10,14 +10,14 @@ WITH "sq_rows" AS (
   /* The rows of the units table. Status 1 to 4 counts; a higher one is a reason to leave a row out. */
   SELECT
     CASE
-      WHEN NULLIF(TRIM(COLLATE(CAST("arm" AS VARCHAR), '')), '') IS NULL THEN 5
+      WHEN NULLIF(TRIM(CAST(COLLATE(CAST("arm" AS VARCHAR), '') AS VARCHAR)), '') IS NULL THEN 5
       WHEN "id" IS NULL THEN 6
       WHEN "time" IS NULL THEN 7
       WHEN NOT ("time" < CAST(CONVERT_TIMEZONE('UTC', CURRENT_TIMESTAMP()) AS TIMESTAMP_NTZ)) THEN 9
       ELSE 1
     END AS "status",
-    NULLIF(TRIM(COLLATE(CAST("arm" AS VARCHAR), '')), '') AS "arm",
-    NULLIF(TRIM(COLLATE(CAST("segment_0" AS VARCHAR), '')), '') AS "segment_0",
+    NULLIF(TRIM(CAST(COLLATE(CAST("arm" AS VARCHAR), '') AS VARCHAR)), '') AS "arm",
+    NULLIF(TRIM(CAST(COLLATE(CAST("segment_0" AS VARCHAR), '') AS VARCHAR)), '') AS "segment_0",
     "id", "time"
   FROM (
     SELECT

@@ -2,6 +2,7 @@
 
 import datetime as dt
 
+import ibis
 import pyarrow as pa
 import pytest
 
@@ -152,3 +153,43 @@ def test_each_experiment_of_a_table_is_analyzed_as_if_alone():
         assert_same([row for row in together.to_arrow().to_pylist() if row["experiment"] == name], alone)
     assert {key[4] for key in keyed(alone)} == {"b", "c"}
     assert 'No control arm "a", and so no bounds, in "z".' in together.warnings[0]
+
+
+@pytest.mark.usefixtures("either_join")
+@pytest.mark.parametrize("window", [{}, {"window": "2d"}])
+def test_ids_and_keys_keep_a_collation_that_ignores_case(window):
+    con = database()
+    con.raw_sql("""
+        CREATE TABLE exposures (id TEXT COLLATE NOCASE, arm TEXT, time DATE);
+        CREATE TABLE orders (id TEXT COLLATE NOCASE, key TEXT COLLATE NOCASE, time DATE);
+        INSERT INTO exposures VALUES ('x', 'a', '2025-01-01'), ('X', 'a', '2025-01-02'), ('y', 'b', '2025-01-01');
+        INSERT INTO orders VALUES ('X', 'k', '2025-01-01'), ('x', 'K', '2025-01-01'), ('x', 'l', '2025-01-02'),
+            ('Y', 'm', '2025-01-01'), ('y', 'n', '2025-01-02'), ('Y', 'o', '2025-01-02')
+    """)
+    spec = {
+        "units": {"table": "exposures", "id": "id", "arm": "arm", "time": "time"},
+        "control": "a",
+        "events": {"orders": {"table": "orders", "id": "id", "time": "time", "unique": "key"}},
+        "metrics": {"m": {"events": "orders", "aggregate": "count", **window}},
+    }
+    row = only(seqsql.run(spec, connection=con).latest())
+    assert [row[name] for name in ("n_control", "mean_control", "n_arm", "mean_arm")] == [1, 2, 1, 3]
+
+
+def test_sqlite_compares_times_however_they_are_written():
+    con = ibis.sqlite.connect()
+    con.con.executescript("""
+        CREATE TABLE exposures (id INT, arm TEXT, time TIMESTAMP);
+        CREATE TABLE orders (id INT, time TIMESTAMP);
+        INSERT INTO exposures VALUES (1, 'a', '2025-01-01 10:00:00.000000'), (2, 'b', '2025-01-01T10:00:00');
+        INSERT INTO orders VALUES (1, '2025-01-01T09:00:00'), (1, '2025-01-01T08:00'), (1, '2025-01-01 10:00:00'),
+            (2, '2025-01-01 09:00:00'), (2, '2025-01-01 11:00:00'), (2, '2025-01-02')
+    """)
+    spec = {
+        "units": {"table": "exposures", "id": "id", "arm": "arm", "time": "time"},
+        "control": "a",
+        "events": {"orders": {"table": "orders", "id": "id", "time": "time"}},
+        "metrics": {"m": {"events": "orders", "aggregate": "count"}},
+    }
+    row = only(seqsql.run(spec, connection=con).latest())
+    assert (row["mean_control"], row["mean_arm"]) == (1, 2)

@@ -1,4 +1,4 @@
--- Written by seqsql dbt. Edit the spec and run it again. Checksum: 1156f3c8dd71
+-- Written by seqsql dbt. Edit the spec and run it again. Checksum: 5b8546c2b474
 {{ config(materialized='table') }}
 {% if execute and target.type not in ['duckdb'] %}
   {{ exceptions.raise_compiler_error("Run seqsql dbt again, with --dialect " ~ target.type) }}
@@ -15,14 +15,14 @@ WITH "sq_rows" AS (
   /* The rows of the units table. Status 1 to 4 counts; a higher one is a reason to leave a row out. */
   SELECT
     CASE
-      WHEN NULLIF(TRIM((CAST("arm" AS VARCHAR) COLLATE C)), '') IS NULL THEN 5
+      WHEN NULLIF(TRIM(CAST((CAST("arm" AS VARCHAR) COLLATE C) AS VARCHAR)), '') IS NULL THEN 5
       WHEN "id" IS NULL THEN 6
       WHEN "time" IS NULL THEN 7
       WHEN NOT (CAST("time" AS TIMESTAMP) < MAKE_TIMESTAMP(EPOCH_US(CURRENT_TIMESTAMP))) THEN 9
       ELSE 1
     END AS "status",
-    NULLIF(TRIM((CAST("arm" AS VARCHAR) COLLATE C)), '') AS "arm",
-    NULLIF(TRIM((CAST("segment_0" AS VARCHAR) COLLATE C)), '') AS "segment_0",
+    NULLIF(TRIM(CAST((CAST("arm" AS VARCHAR) COLLATE C) AS VARCHAR)), '') AS "arm",
+    NULLIF(TRIM(CAST((CAST("segment_0" AS VARCHAR) COLLATE C) AS VARCHAR)), '') AS "segment_0",
     "id",
     CAST("time" AS TIMESTAMP) AS "time"
   FROM (
