@@ -60,7 +60,8 @@ def public_data():
 
 @pytest.fixture(params=["rejoined", "carried"])
 def either_join(request, monkeypatch):
-    """DuckDB's own way to bring units and events together, and then that of all other engines."""
+    """DuckDB's own way to bring units and events together, and then that of the others, with labels packed."""
+    monkeypatch.setattr(DuckDBSql, "PACKS_LABELS", request.param == "carried")
     monkeypatch.setattr(DuckDBSql, "KEEPS_STEPS", request.param == "rejoined")
 
 

@@ -134,7 +134,7 @@ def events(setup: Setup) -> Lines:
     )
     yield "2M exposures, 10M events, revenue to date", f"{ratio(mine, floor)}; {memory}"
     yield "The same as compiled SQL", ratio(own, floor)
-    yield "The same, joined as on all other engines", ratio(others, floor)
+    yield "The same, joined as in a warehouse", ratio(others, floor)
 
 
 def programme(setup: Setup) -> Lines:

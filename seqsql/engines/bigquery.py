@@ -29,7 +29,6 @@ class BigQuerySql(Templated):
     HASH = "CAST('0x' || SUBSTR(TO_HEX(MD5({0})), 1, 8) AS INT64)"
     TEXT = "TRIM(CAST({0} AS STRING), ' ')"
     UNCOLLATED = "CAST(CAST({0} AS BYTES) AS STRING)"
-    PART = "SPLIT({0}, {1})[SAFE_ORDINAL({2})]"
     LOCAL_TYPE = "DATETIME"
     INSTANT_LITERAL = "TIMESTAMP {0}"
     NOW = "CURRENT_TIMESTAMP()"

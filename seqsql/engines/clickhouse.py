@@ -20,7 +20,6 @@ class ClickHouseSql(Templated):
     HASH = "reinterpretAsUInt32(reverse(substring(MD5({0}), 1, 4)))"
     ALIASES_HIDE_COLUMNS = True
     TEXT = "trimBoth(CAST({0} AS Nullable(String)))"
-    PART = "splitByString({1}, ifNull({0}, ''))[{2}]"
     VARIANCE = "if(min({0}) = max({0}), 0, varPopStable({0}))"
     COVARIANCE = "covarPopStable({0}, {1})"
     TOTAL = "sumKahan({0})"

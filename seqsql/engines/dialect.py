@@ -25,6 +25,8 @@ class Dialect:
     """Whether, after `x AS id`, the name id means x even if the table has such a column."""
     HAS_STABLE_COVARIANCE = False
     """Whether it works on deviations, and so stays exact for large means."""
+    PACKS_LABELS = False
+    """Whether it sorts by one text much faster than by several, and has CONCAT and SPLIT_PART."""
     KEEPS_STEPS = False
     """Whether a step that groups is computed once however often it is used, and a second use pays.
 
@@ -53,16 +55,6 @@ class Dialect:
     def uncollated(self, text: ir.Column) -> ir.Column:
         """Under a collation that ignores case, each group would take the spelling of any one of its rows."""
         return text.concat("")
-
-    def joined(self, texts: list[ir.Column], separator: str) -> ir.Column:
-        """None of them may be NULL."""
-        return texts[0].concat(*(piece for text in texts[1:] for piece in (separator, text)))
-
-    def part(self, text: ir.Column, separator: str, position: int) -> ir.Column:
-        """What stands between separators, counted from 1."""
-        for _ in range(1, position):
-            text = text.substr(text.find(separator) + len(separator))
-        return text.substr(0, text.concat(separator).find(separator))
 
     def timestamp(self, x: ir.Column) -> ir.Column:
         """A date or a timestamp column as a local time or an instant, whichever it holds."""
@@ -122,7 +114,6 @@ class Templated(Dialect):
 
     TEXT = "TRIM(CAST({0} AS VARCHAR))"
     UNCOLLATED = "{0}"
-    PART = "SPLIT_PART({0}, {1}, {2})"
     VARIANCE = "CASE WHEN MIN({0}) = MAX({0}) THEN 0 ELSE VAR_POP({0}) END"
     COVARIANCE = "COVAR_POP({0}, {1})"
     TOTAL = "(SUM({0} * 134217729 - ({0} * 134217729 - {0})) + SUM({0} - ({0} * 134217729 - ({0} * 134217729 - {0}))))"  # noqa: E501
@@ -136,6 +127,8 @@ class Templated(Dialect):
     LATER_INSTANT: str | None = None
     FLOAT_SUFFIX = ""
     """Marks a number as a float, where the engine should be spared converting it."""
+    AVOIDS_FUNCTIONS = False
+    """Whether IF and BETWEEN, which are functions there, are written out."""
     PLANS_UNIONS_SLOWLY = False
     HASH: str
     """The first 32 bits of the MD5 of text, as a number."""
@@ -163,13 +156,6 @@ class Templated(Dialect):
 
     def uncollated(self, text: ir.Column) -> ir.Column:
         return call(self.UNCOLLATED, dt.string, text)
-
-    def joined(self, texts: list[ir.Column], separator: str) -> ir.Column:
-        pieces = ", {0}, ".join(f"{{{i}}}" for i in range(1, len(texts) + 1))
-        return call(f"CONCAT({pieces})", dt.string, separator, *texts)
-
-    def part(self, text: ir.Column, separator: str, position: int) -> ir.Column:
-        return call(self.PART, dt.string, text, separator, position)
 
     def timestamp(self, x: ir.Column) -> ir.Column:
         return call(f"CAST({{0}} AS {self.LOCAL_TYPE})", LOCAL, x) if x.type().is_date() else x

@@ -18,6 +18,7 @@ from seqsql.nodes import STEP_PREFIX
 class PostgresSql(Templated):
     HASH = "CAST(CAST('x' || SUBSTR(MD5({0}), 1, 8) AS BIT(32)) AS BIGINT)"
     TEXT = '(TRIM(CAST({0} AS VARCHAR)) COLLATE "C")'
+    PACKS_LABELS = True
     UNCOLLATED = '(CAST({0} AS VARCHAR) COLLATE "C")'
 
     def separate_steps(self, query: sge.Select) -> None:

@@ -119,7 +119,14 @@ def _sparing(compiler: Any, dialect: Templated) -> Any:
                 window.set("spec", None)
             return window
 
-    return Sparing()
+    class WithFewFunctions(Sparing):
+        def visit_IfElse(self, op: Any, *, bool_expr: Any, true_expr: Any, false_null_expr: Any) -> sge.Case:
+            return sge.Case(ifs=[sge.If(this=bool_expr, true=true_expr)], default=false_null_expr)
+
+        def visit_Between(self, op: Any, *, arg: Any, lower_bound: Any, upper_bound: Any) -> sge.Paren:
+            return sge.paren(sge.and_(arg >= lower_bound, arg.copy() <= upper_bound))
+
+    return WithFewFunctions() if dialect.AVOIDS_FUNCTIONS else Sparing()
 
 
 def _as_floats(op: Any, arguments: dict[str, Any], suffix: str) -> dict[str, Any]:

@@ -86,7 +86,7 @@ def separated(groups: ir.Table, events: StackedEvents, timeline: Timeline) -> ir
     own_tallies = [name for name in groups.columns if name.startswith("tally_")]
     columns = {name: when(~of_events, groups[name]) for name in own_tallies}
     for i in range(1, len(tables) + 1):
-        own = of_events & (groups.event_table == i)
+        own = groups.event_table == i
         for what, name in counts.items():
             if name in groups.columns:
                 columns[f"tally_{i}_{what}"] = when(own & is_dated, as_float(groups[name]))
@@ -96,10 +96,5 @@ def separated(groups: ir.Table, events: StackedEvents, timeline: Timeline) -> ir
     is_used = of_events | (groups.status > 0)
     if "experiment" in groups.columns:  # An experiment's events outside all periods may have no unit.
         is_used |= groups.experiment.notnull()
-    rows = groups.select(
-        *(name for name in groups.columns if name not in dropped),
-        **columns,
-        is_used=is_used,
-    )
-    rows = step("units_and_hours", rows)
-    return rows.filter(rows.is_used).drop("is_used")
+    kept = (name for name in groups.columns if name not in dropped)
+    return step("units_and_hours", groups.filter(is_used).select(*kept, **columns))

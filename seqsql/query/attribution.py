@@ -61,7 +61,7 @@ def _clipped(totals: ir.Table, values: dict[str, ir.Column], periods: Periods) -
 def _carried(units: ir.Table, periods: Periods, tallies: bool) -> ir.Table:
     """The units' columns travel with their events, since a second reference could scan their table again."""
     timeline, events = periods.timeline, periods.events.table
-    units = units if timeline.dialect.KEEPS_STEPS else packed(units, timeline)
+    units = packed(units, timeline)
     # An engine that sorts by these keys rarely looks beyond the first.
     rows, keys = activity.with_first_experiment(units), list(dict.fromkeys(["id", *units.columns]))
     if timeline.experiment.activation:

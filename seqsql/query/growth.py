@@ -39,4 +39,5 @@ def with_entries(totals: ir.Table, periods: Periods) -> ir.Table:
         elif name in of_events or name.startswith("tally_"):
             columns[name] = when(rows.copy == 0, rows[name])
     columns["step"] = when(~entering, rows.step)
-    return step("entries", rows.mutate(**columns).drop("copy", "position"))
+    kept = (name for name in totals.columns if name not in (*columns, "position"))
+    return step("entries", rows.select(*kept, **columns))

@@ -98,33 +98,26 @@ WITH "sq_rows" AS (
   WHERE
     (("t1"."sq_time" >= CAST('2025-02-03 00:00:00' AS DateTime64(6))) OR isNull("t1"."sq_time"))
     AND isNotNull("t1"."sq_id")
-), "sq_packed" AS (
-  /* The arm and segments travel as one text, until the cells are grouped. */
-  SELECT
-    "t0"."id" AS "id",
-    "t0"."time" AS "time",
-    "t0"."status" AS "status",
-    "t0"."size" AS "size",
-    CONCAT(COALESCE(replaceAll("t0"."arm", '|', '|_'), ''), '|,', COALESCE(replaceAll("t0"."segment_0", '|', '|_'), '')) AS "labels"
-  FROM "sq_units" AS "t0"
 ), "sq_windows" AS (
   /* The period in which each value's events count. */
   SELECT
+    "t0"."arm" AS "arm",
+    "t0"."segment_0" AS "segment_0",
     "t0"."id" AS "id",
     "t0"."time" AS "time",
     "t0"."status" AS "status",
     "t0"."size" AS "size",
-    "t0"."labels" AS "labels",
     "t0"."time" AS "opens_0",
     addSeconds("t0"."time", 604800) AS "closes_0"
-  FROM "sq_packed" AS "t0"
+  FROM "sq_units" AS "t0"
 ), "sq_attributed" AS (
   SELECT
+    "t4"."arm" AS "arm",
+    "t4"."segment_0" AS "segment_0",
     "t4"."id" AS "id",
     "t4"."time" AS "time",
     "t4"."status" AS "status",
     "t4"."size" AS "size",
-    "t4"."labels" AS "labels",
     "t4"."opens_0" AS "opens_0",
     "t4"."closes_0" AS "closes_0",
     "t2"."event_id" AS "event_id",
@@ -146,10 +139,11 @@ WITH "sq_rows" AS (
   /* Each unit's events, and in the same pass each table's events by the hour. */
   SELECT
     "t0"."id" AS "id",
+    "t0"."arm" AS "arm",
+    "t0"."segment_0" AS "segment_0",
     "t0"."time" AS "time",
     "t0"."status" AS "status",
     "t0"."size" AS "size",
-    "t0"."labels" AS "labels",
     "t0"."event_table" AS "event_table",
     "t0"."event_hour" AS "event_hour",
     SUM(
@@ -213,44 +207,41 @@ WITH "sq_rows" AS (
   FROM "sq_attributed" AS "t0"
   GROUP BY
     GROUPING SETS (
-      ("t0"."id", "t0"."time", "t0"."status", "t0"."size", "t0"."labels"),
+      ("t0"."id", "t0"."arm", "t0"."segment_0", "t0"."time", "t0"."status", "t0"."size"),
       ("t0"."event_table", "t0"."event_hour")
     )
 ), "sq_units_and_hours" AS (
   SELECT
     "t0"."id" AS "id",
+    "t0"."arm" AS "arm",
+    "t0"."segment_0" AS "segment_0",
     "t0"."time" AS "time",
     "t0"."size" AS "size",
-    "t0"."labels" AS "labels",
     "t0"."value_0" AS "value_0",
     "t0"."value_1" AS "value_1",
     CASE
-      WHEN (COALESCE("t0"."event_table", 0) > 0)
-      AND ("t0"."event_table" = 1)
+      WHEN ("t0"."event_table" = 1)
       AND (
         (COALESCE("t0"."event_table", 0) > 0)
         AND ("t0"."event_hour" >= addSeconds(toDateTime64(CAST('1900-01-01 00:00:00' AS DateTime64(6)), 6, 'UTC'), timeZoneOffset(CAST('1900-01-01 00:00:00' AS DateTime64(6)))))
       ) THEN CAST("t0"."events" AS Nullable(Float64))
     END AS "tally_1_in_hour",
     CASE
-      WHEN (COALESCE("t0"."event_table", 0) > 0)
-      AND ("t0"."event_table" = 1)
+      WHEN ("t0"."event_table" = 1)
       AND (
         (COALESCE("t0"."event_table", 0) > 0)
         AND ("t0"."event_hour" >= addSeconds(toDateTime64(CAST('1900-01-01 00:00:00' AS DateTime64(6)), 6, 'UTC'), timeZoneOffset(CAST('1900-01-01 00:00:00' AS DateTime64(6)))))
       ) THEN CAST("t0"."in_windows" AS Nullable(Float64))
     END AS "tally_1_in_windows",
     CASE
-      WHEN (COALESCE("t0"."event_table", 0) > 0)
-      AND ("t0"."event_table" = 1)
+      WHEN ("t0"."event_table" = 1)
       AND (
         (COALESCE("t0"."event_table", 0) > 0)
         AND ("t0"."event_hour" >= addSeconds(toDateTime64(CAST('1900-01-01 00:00:00' AS DateTime64(6)), 6, 'UTC'), timeZoneOffset(CAST('1900-01-01 00:00:00' AS DateTime64(6)))))
       ) THEN CAST("t0"."squares" AS Nullable(Float64))
     END AS "tally_1_squares",
     CASE
-      WHEN (COALESCE("t0"."event_table", 0) > 0)
-      AND ("t0"."event_table" = 1)
+      WHEN ("t0"."event_table" = 1)
       AND (
         (COALESCE("t0"."event_table", 0) > 0)
         AND ("t0"."event_hour" >= addSeconds(toDateTime64(CAST('1900-01-01 00:00:00' AS DateTime64(6)), 6, 'UTC'), timeZoneOffset(CAST('1900-01-01 00:00:00' AS DateTime64(6)))))
@@ -261,41 +252,33 @@ WITH "sq_rows" AS (
       WHEN (COALESCE("t0"."event_table", 0) > 0)
       AND ("t0"."event_hour" >= addSeconds(toDateTime64(CAST('1900-01-01 00:00:00' AS DateTime64(6)), 6, 'UTC'), timeZoneOffset(CAST('1900-01-01 00:00:00' AS DateTime64(6)))))
       THEN "t0"."event_hour"
-    END AS "hour",
-    (COALESCE("t0"."event_table", 0) > 0) OR ("t0"."status" > 0) AS "is_used"
+    END AS "hour"
   FROM "sq_unit_totals" AS "t0"
+  WHERE
+    (COALESCE("t0"."event_table", 0) > 0) OR ("t0"."status" > 0)
 ), "sq_unit_values" AS (
   SELECT
-    "t2"."id" AS "id",
-    "t2"."time" AS "time",
-    "t2"."size" AS "size",
-    "t2"."labels" AS "labels",
-    CAST(CAST(COALESCE("t2"."value_0", 0.0) > 0 AS Nullable(Int32)) AS Nullable(Float64)) AS "value_0",
-    CASE WHEN COALESCE("t2"."value_1", 0.0) > 500.0 THEN 500.0 ELSE COALESCE("t2"."value_1", 0.0) END AS "value_1",
-    "t2"."tally_1_in_hour" AS "tally_1_in_hour",
-    "t2"."tally_1_in_windows" AS "tally_1_in_windows",
-    "t2"."tally_1_squares" AS "tally_1_squares",
-    "t2"."tally_1_cubes" AS "tally_1_cubes",
-    "t2"."status" AS "status",
-    "t2"."hour" AS "hour"
-  FROM (
-    SELECT
-      "t1".*
-      EXCEPT ("is_used")
-    FROM (
-      SELECT
-        *
-      FROM "sq_units_and_hours" AS "t0"
-      WHERE
-        "t0"."is_used"
-    ) AS "t1"
-  ) AS "t2"
+    "t0"."id" AS "id",
+    "t0"."arm" AS "arm",
+    "t0"."segment_0" AS "segment_0",
+    "t0"."time" AS "time",
+    "t0"."size" AS "size",
+    CAST(CAST(COALESCE("t0"."value_0", 0.0) > 0 AS Nullable(Int32)) AS Nullable(Float64)) AS "value_0",
+    CASE WHEN COALESCE("t0"."value_1", 0.0) > 500.0 THEN 500.0 ELSE COALESCE("t0"."value_1", 0.0) END AS "value_1",
+    "t0"."tally_1_in_hour" AS "tally_1_in_hour",
+    "t0"."tally_1_in_windows" AS "tally_1_in_windows",
+    "t0"."tally_1_squares" AS "tally_1_squares",
+    "t0"."tally_1_cubes" AS "tally_1_cubes",
+    "t0"."status" AS "status",
+    "t0"."hour" AS "hour"
+  FROM "sq_units_and_hours" AS "t0"
 ), "sq_cells" AS (
   /* The one GROUP BY over units: by arm, bucket and all segment columns. m0 is the first metric. */
   SELECT
     "t0"."status" AS "status",
     "t0"."hour" AS "hour",
-    "t0"."labels" AS "labels",
+    "t0"."arm" AS "arm",
+    "t0"."segment_0" AS "segment_0",
     toDate32("t0"."time") AS "bucket_0",
     CASE
       WHEN addSeconds("t0"."time", 604800) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))
@@ -315,39 +298,20 @@ WITH "sq_rows" AS (
     if(min("t0"."value_1") = max("t0"."value_1"), 0, varPopStable("t0"."value_1")) AS "m1_variance"
   FROM "sq_unit_values" AS "t0"
   GROUP BY
-    "t0"."status", "t0"."hour", "t0"."labels",
+    "t0"."status", "t0"."hour", "t0"."arm", "t0"."segment_0",
     toDate32("t0"."time"),
     CASE
       WHEN addSeconds("t0"."time", 604800) < addSeconds(toDateTime64(now64(6, 'UTC'), 6, 'UTC'), timeZoneOffset(toTimeZone(now64(6, 'UTC'), 'UTC')))
       THEN toDate32(addSeconds("t0"."time", 604800))
     END
-), "sq_unpacked" AS (
-  SELECT
-    "t0"."status" AS "status",
-    "t0"."hour" AS "hour",
-    "t0"."bucket_0" AS "bucket_0",
-    "t0"."bucket_1" AS "bucket_1",
-    "t0"."size" AS "size",
-    "t0"."tally_1_in_hour" AS "tally_1_in_hour",
-    "t0"."tally_1_in_windows" AS "tally_1_in_windows",
-    "t0"."tally_1_squares" AS "tally_1_squares",
-    "t0"."tally_1_cubes" AS "tally_1_cubes",
-    "t0"."latest" AS "latest",
-    "t0"."m0_n" AS "m0_n",
-    "t0"."m0_mean" AS "m0_mean",
-    "t0"."m0_variance" AS "m0_variance",
-    "t0"."m1_n" AS "m1_n",
-    "t0"."m1_mean" AS "m1_mean",
-    "t0"."m1_variance" AS "m1_variance",
-    nullIf(replaceAll(splitByString('|,', ifNull("t0"."labels", ''))[1], '|_', '|'), '') AS "arm",
-    nullIf(replaceAll(splitByString('|,', ifNull("t0"."labels", ''))[2], '|_', '|'), '') AS "segment_0"
-  FROM "sq_cells" AS "t0"
 ), "sq_labelled_cells" AS (
   SELECT
     CASE
       WHEN "t0"."status" BETWEEN 1 AND 4 THEN CASE WHEN isNull("t0"."arm") THEN 5 WHEN NOT ("t0"."arm" IN ('control', 'green')) THEN 11 ELSE "t0"."status" END
       ELSE "t0"."status"
     END AS "status",
+    "t0"."arm" AS "arm",
+    COALESCE("t0"."segment_0", '(missing)') AS "segment_0",
     "t0"."bucket_0" AS "bucket_0",
     "t0"."bucket_1" AS "bucket_1",
     "t0"."size" AS "size",
@@ -362,11 +326,9 @@ WITH "sq_rows" AS (
     "t0"."m1_n" AS "m1_n",
     "t0"."m1_mean" AS "m1_mean",
     "t0"."m1_variance" AS "m1_variance",
-    "t0"."arm" AS "arm",
-    COALESCE("t0"."segment_0", '(missing)') AS "segment_0",
     CAST(FLOOR((toUnixTimestamp64Micro("t0"."hour") / 1e6) / 3600) AS Nullable(Int64)) AS "bin",
     toDate32("t0"."hour") AS "bin_bucket"
-  FROM "sq_unpacked" AS "t0"
+  FROM "sq_cells" AS "t0"
 ), "sq_layout" AS (
   /* Every pair of a topic (a metric, or last the count of units) and a segment (0 is everyone). */
   SELECT

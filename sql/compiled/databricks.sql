@@ -50,8 +50,8 @@ WITH `sq_rows` AS (
   /* Each unit's first exposure. */
   SELECT
     `arm`, `segment_0`, `id`, `time`,
-    CAST(IF(`status` = 1, CASE WHEN `arm` <> `last_arm` THEN 10 ELSE 1 END, `status`) AS SMALLINT) AS `status`,
-    IF(`status` = 1, 1, `size`) AS `size`
+    CAST(CASE WHEN `status` = 1 THEN CASE WHEN `arm` <> `last_arm` THEN 10 ELSE 1 END ELSE `status` END AS SMALLINT) AS `status`,
+    CASE WHEN `status` = 1 THEN 1 ELSE `size` END AS `size`
   FROM `sq_first_rows` AS `t0`
   WHERE
     (`position` = 0) OR (`status` <> 1)
@@ -80,37 +80,31 @@ WITH `sq_rows` AS (
   WHERE
     ((`time` >= CAST('2025-02-03 00:00:00+00:00' AS TIMESTAMP)) OR (`time` IS NULL))
     AND `id` IS NOT NULL
-), `sq_packed` AS (
-  /* The arm and segments travel as one text, until the cells are grouped. */
-  SELECT
-    `id`, `time`, `status`, `size`,
-    CONCAT(COALESCE(REPLACE(`arm`, '|', '|_'), ''), '|,', COALESCE(REPLACE(`segment_0`, '|', '|_'), '')) AS `labels`
-  FROM `sq_units` AS `t0`
 ), `sq_windows` AS (
   /* The period in which each value's events count. */
   SELECT
-    `id`, `time`, `status`, `size`, `labels`,
+    `arm`, `segment_0`, `id`, `time`, `status`, `size`,
     `time` AS `opens_0`,
     TIMESTAMP_MICROS(UNIX_MICROS(`time`) + 604800 * 1000000L) AS `closes_0`
-  FROM `sq_packed` AS `t0`
+  FROM `sq_units` AS `t0`
 ), `sq_attributed` AS (
   SELECT
-    `t4`.`id`, `t4`.`time`, `t4`.`status`, `t4`.`size`, `t4`.`labels`, `t4`.`opens_0`, `t4`.`closes_0`,
-    `t2`.`event_id`, `t2`.`event_table`, `t2`.`event_instant`, `t2`.`event_hour`, `t2`.`amount_0`,
-    `t2`.`amount_1`
+    `t4`.`arm`, `t4`.`segment_0`, `t4`.`id`, `t4`.`time`, `t4`.`status`, `t4`.`size`, `t4`.`opens_0`,
+    `t4`.`closes_0`, `t2`.`event_id`, `t2`.`event_table`, `t2`.`event_instant`, `t2`.`event_hour`,
+    `t2`.`amount_0`, `t2`.`amount_1`
   FROM (
     SELECT
       *
     FROM `sq_windows` AS `t0`
     WHERE
-      `status` BETWEEN 1 AND 4
+      (`status` >= 1 AND `status` <= 4)
   ) AS `t4`
   FULL OUTER JOIN `sq_events` AS `t2`
     ON `t4`.`id` = `t2`.`event_id`
 ), `sq_unit_totals` AS (
   /* Each unit's events, and in the same pass each table's events by the hour. */
   SELECT
-    `id`, `time`, `status`, `size`, `labels`, `event_table`, `event_hour`,
+    `id`, `arm`, `segment_0`, `time`, `status`, `size`, `event_table`, `event_hour`,
     SUM(CASE WHEN (`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`) THEN `amount_0` END) AS `value_0`,
     SUM(CASE WHEN (`event_instant` >= `opens_0`) AND (`event_instant` < `closes_0`) THEN `amount_1` END) AS `value_1`,
     COUNT(*) AS `events`,
@@ -161,31 +155,27 @@ WITH `sq_rows` AS (
     ) AS `cubes`
   FROM `sq_attributed` AS `t0`
   GROUP BY
-    GROUPING SETS ((`id`, `time`, `status`, `size`, `labels`), (`event_table`, `event_hour`))
+    GROUPING SETS ((`id`, `arm`, `segment_0`, `time`, `status`, `size`), (`event_table`, `event_hour`))
 ), `sq_units_and_hours` AS (
   SELECT
-    `id`, `time`, `size`, `labels`, `value_0`, `value_1`,
+    `id`, `arm`, `segment_0`, `time`, `size`, `value_0`, `value_1`,
     CASE
-      WHEN (COALESCE(`event_table`, 0) > 0)
-      AND (`event_table` = 1)
+      WHEN (`event_table` = 1)
       AND ((COALESCE(`event_table`, 0) > 0) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
       THEN CAST(`events` AS DOUBLE)
     END AS `tally_1_in_hour`,
     CASE
-      WHEN (COALESCE(`event_table`, 0) > 0)
-      AND (`event_table` = 1)
+      WHEN (`event_table` = 1)
       AND ((COALESCE(`event_table`, 0) > 0) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
       THEN CAST(`in_windows` AS DOUBLE)
     END AS `tally_1_in_windows`,
     CASE
-      WHEN (COALESCE(`event_table`, 0) > 0)
-      AND (`event_table` = 1)
+      WHEN (`event_table` = 1)
       AND ((COALESCE(`event_table`, 0) > 0) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
       THEN CAST(`squares` AS DOUBLE)
     END AS `tally_1_squares`,
     CASE
-      WHEN (COALESCE(`event_table`, 0) > 0)
-      AND (`event_table` = 1)
+      WHEN (`event_table` = 1)
       AND ((COALESCE(`event_table`, 0) > 0) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
       THEN CAST(`cubes` AS DOUBLE)
     END AS `tally_1_cubes`,
@@ -193,32 +183,21 @@ WITH `sq_rows` AS (
     CASE
       WHEN (COALESCE(`event_table`, 0) > 0) AND (`event_hour` >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ))
       THEN `event_hour`
-    END AS `hour`,
-    (COALESCE(`event_table`, 0) > 0) OR (`status` > 0) AS `is_used`
+    END AS `hour`
   FROM `sq_unit_totals` AS `t0`
+  WHERE
+    (COALESCE(`event_table`, 0) > 0) OR (`status` > 0)
 ), `sq_unit_values` AS (
   SELECT
-    `id`, `time`, `size`, `labels`,
+    `id`, `arm`, `segment_0`, `time`, `size`,
     CAST(CAST(COALESCE(`value_0`, 0.0D) > 0D AS INT) AS DOUBLE) AS `value_0`,
     CASE WHEN COALESCE(`value_1`, 0.0D) > 500.0D THEN 500.0D ELSE COALESCE(`value_1`, 0.0D) END AS `value_1`,
     `tally_1_in_hour`, `tally_1_in_windows`, `tally_1_squares`, `tally_1_cubes`, `status`, `hour`
-  FROM (
-    SELECT
-      `t1`.`id`, `t1`.`time`, `t1`.`size`, `t1`.`labels`, `t1`.`value_0`, `t1`.`value_1`,
-      `t1`.`tally_1_in_hour`, `t1`.`tally_1_in_windows`, `t1`.`tally_1_squares`, `t1`.`tally_1_cubes`,
-      `t1`.`status`, `t1`.`hour`
-    FROM (
-      SELECT
-        *
-      FROM `sq_units_and_hours` AS `t0`
-      WHERE
-        `is_used`
-    ) AS `t1`
-  ) AS `t2`
+  FROM `sq_units_and_hours` AS `t0`
 ), `sq_cells` AS (
   /* The one GROUP BY over units: by arm, bucket and all segment columns. m0 is the first metric. */
   SELECT
-    `status`, `hour`, `labels`,
+    `status`, `hour`, `arm`, `segment_0`,
     CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`time`) * INTERVAL 1 MICROSECOND) AS DATE) AS `bucket_0`,
     CASE
       WHEN TIMESTAMP_MICROS(UNIX_MICROS(`time`) + 604800 * 1000000L) < CURRENT_TIMESTAMP()
@@ -244,30 +223,22 @@ WITH `sq_rows` AS (
     CASE WHEN MIN(`value_1`) = MAX(`value_1`) THEN 0 ELSE VAR_POP(`value_1`) END AS `m1_variance`
   FROM `sq_unit_values` AS `t0`
   GROUP BY
-    1, 2, 3, 4, 5
-), `sq_unpacked` AS (
-  SELECT
-    `status`, `hour`, `bucket_0`, `bucket_1`, `size`, `tally_1_in_hour`, `tally_1_in_windows`,
-    `tally_1_squares`, `tally_1_cubes`, `latest`, `m0_n`, `m0_mean`, `m0_variance`, `m1_n`, `m1_mean`,
-    `m1_variance`,
-    NULLIF(REPLACE(SPLIT_PART(`labels`, '|,', 1), '|_', '|'), '') AS `arm`,
-    NULLIF(REPLACE(SPLIT_PART(`labels`, '|,', 2), '|_', '|'), '') AS `segment_0`
-  FROM `sq_cells` AS `t0`
+    1, 2, 3, 4, 5, 6
 ), `sq_labelled_cells` AS (
   SELECT
-    IF(
-      `status` BETWEEN 1 AND 4,
-      CASE WHEN `arm` IS NULL THEN 5 WHEN NOT (`arm` IN ('control', 'green')) THEN 11 ELSE `status` END,
-      `status`
-    ) AS `status`,
+    CASE
+      WHEN (`status` >= 1 AND `status` <= 4) THEN CASE WHEN `arm` IS NULL THEN 5 WHEN NOT (`arm` IN ('control', 'green')) THEN 11 ELSE `status` END
+      ELSE `status`
+    END AS `status`,
+    `arm`,
+    COALESCE(`segment_0`, '(missing)') AS `segment_0`,
     `bucket_0`, `bucket_1`, `size`, `tally_1_in_hour`, `tally_1_in_windows`, `tally_1_squares`,
     `tally_1_cubes`,
     CAST(CAST(CONVERT_TIMEZONE('UTC', 'UTC', TIMESTAMP_NTZ '1970-01-01' + UNIX_MICROS(`latest`) * INTERVAL 1 MICROSECOND) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE) AS `latest`,
-    `m0_n`, `m0_mean`, `m0_variance`, `m1_n`, `m1_mean`, `m1_variance`, `arm`,
-    COALESCE(`segment_0`, '(missing)') AS `segment_0`,
+    `m0_n`, `m0_mean`, `m0_variance`, `m1_n`, `m1_mean`, `m1_variance`,
     CAST(FLOOR(TRY_DIVIDE(CAST(CAST(`hour` - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(18, 6)) AS DOUBLE), 3600D)) AS BIGINT) AS `bin`,
     CAST(`hour` AS DATE) AS `bin_bucket`
-  FROM `sq_unpacked` AS `t0`
+  FROM `sq_cells` AS `t0`
 ), `sq_layout` AS (
   /* Every pair of a topic (a metric, or last the count of units) and a segment (0 is everyone). */
   SELECT
@@ -289,7 +260,7 @@ WITH `sq_rows` AS (
 ), `sq_crossed` AS (
   /* A row for each cell, topic and segment. */
   SELECT
-    `t2`.`status` BETWEEN 1 AND 4 AS `counted`,
+    (`t2`.`status` >= 1 AND `t2`.`status` <= 4) AS `counted`,
     `t3`.`topic` + CASE `t3`.`topic` WHEN 6 THEN `t2`.`status` ELSE 0 END AS `topic`,
     `t3`.`segment`,
     CASE `t3`.`segment` WHEN 1 THEN `t2`.`segment_0` ELSE '(all)' END AS `segment_value`,
@@ -457,11 +428,12 @@ WITH `sq_rows` AS (
 ), `sq_marked_moments` AS (
   SELECT
     `topic`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`,
-    CAST(IF(
-      `topic` IN (0, 1)
-      AND (TRY_DIVIDE(`latest`, 3600D) > ((`last_0` + 1 + CASE WHEN `tolerance_0` < 24.0D THEN 24.0D ELSE `tolerance_0` END) - CASE WHEN `reach_0` >= 0D THEN CASE WHEN `reach_0` > 168.0D THEN 168.0D ELSE `reach_0` END ELSE 168.0D END)),
-      1, 0
-    ) AS DOUBLE) AS `events_end_early`
+    CAST(CASE
+      WHEN `topic` IN (0, 1)
+      AND (TRY_DIVIDE(`latest`, 3600D) > ((`last_0` + 1 + CASE WHEN `tolerance_0` < 24.0D THEN 24.0D ELSE `tolerance_0` END) - CASE WHEN `reach_0` >= 0D THEN CASE WHEN `reach_0` > 168.0D THEN 168.0D ELSE `reach_0` END ELSE 168.0D END))
+      THEN 1
+      ELSE 0
+    END AS DOUBLE) AS `events_end_early`
   FROM `sq_silences` AS `t0`
 ), `sq_numbered` AS (
   /* From here to the grid, buckets and arms without units get empty rows. */
@@ -475,8 +447,8 @@ WITH `sq_rows` AS (
     `topic`, `segment`, `segment_value`, `bucket`, `arm`, `n`, `mean`, `variance`, `events_end_early`,
     `arm_number`, `bucket_number`,
     1 AS `comparisons`,
-    IF(
-      (
+    CASE
+      WHEN (
         (
           ROW_NUMBER() OVER (
             PARTITION BY `topic`, `segment`, `segment_value`
@@ -484,10 +456,9 @@ WITH `sq_rows` AS (
           ) - 1
         ) = 0
       )
-      AND (`topic` < 2),
-      ((MAX(`bucket_number`) OVER (PARTITION BY `topic`) - `bucket_number`) + 1) * (1 + 1),
-      0
-    ) AS `fillers`
+      AND (`topic` < 2) THEN ((MAX(`bucket_number`) OVER (PARTITION BY `topic`) - `bucket_number`) + 1) * (1 + 1)
+      ELSE 0
+    END AS `fillers`
   FROM `sq_numbered` AS `t0`
 ), `sq_repeated` AS (
   SELECT
@@ -497,16 +468,14 @@ WITH `sq_rows` AS (
 ), `sq_filled` AS (
   SELECT
     `topic`, `segment`, `segment_value`, `comparisons`,
-    IF(
-      `filler` = 0,
-      `bucket_number`,
-      `bucket_number` + CAST(FLOOR(TRY_DIVIDE(`filler` - 1, `comparisons` + 1)) AS BIGINT)
-    ) AS `bucket_number`,
-    IF(
-      `filler` = 0,
-      `arm_number`,
-      (`filler` - 1) - (CAST(FLOOR(TRY_DIVIDE(`filler` - 1, `comparisons` + 1)) AS BIGINT) * (`comparisons` + 1))
-    ) AS `arm_number`,
+    CASE
+      WHEN `filler` = 0 THEN `bucket_number`
+      ELSE `bucket_number` + CAST(FLOOR(TRY_DIVIDE(`filler` - 1, `comparisons` + 1)) AS BIGINT)
+    END AS `bucket_number`,
+    CASE
+      WHEN `filler` = 0 THEN `arm_number`
+      ELSE (`filler` - 1) - (CAST(FLOOR(TRY_DIVIDE(`filler` - 1, `comparisons` + 1)) AS BIGINT) * (`comparisons` + 1))
+    END AS `arm_number`,
     MAX(CASE WHEN `filler` = 0 THEN `arm` END) AS `arm`,
     MAX(CASE WHEN `filler` = 0 THEN `bucket` END) AS `bucket`,
     COALESCE(MAX(CASE WHEN `filler` = 0 THEN `n` END), 0D) AS `n`,

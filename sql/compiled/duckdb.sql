@@ -168,32 +168,28 @@ WITH "sq_rows" AS (
   SELECT
     "value_0", "value_1", "arm", "segment_0", "id", "time", "size",
     CASE
-      WHEN (COALESCE("event_table", 0) > 0)
-      AND ("event_table" = 1)
+      WHEN ("event_table" = 1)
       AND (
         (COALESCE("event_table", 0) > 0)
         AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP))
       ) THEN CAST("events" AS DOUBLE)
     END AS "tally_1_in_hour",
     CASE
-      WHEN (COALESCE("event_table", 0) > 0)
-      AND ("event_table" = 1)
+      WHEN ("event_table" = 1)
       AND (
         (COALESCE("event_table", 0) > 0)
         AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP))
       ) THEN CAST("in_windows" AS DOUBLE)
     END AS "tally_1_in_windows",
     CASE
-      WHEN (COALESCE("event_table", 0) > 0)
-      AND ("event_table" = 1)
+      WHEN ("event_table" = 1)
       AND (
         (COALESCE("event_table", 0) > 0)
         AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP))
       ) THEN CAST("squares" AS DOUBLE)
     END AS "tally_1_squares",
     CASE
-      WHEN (COALESCE("event_table", 0) > 0)
-      AND ("event_table" = 1)
+      WHEN ("event_table" = 1)
       AND (
         (COALESCE("event_table", 0) > 0)
         AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP))
@@ -203,27 +199,17 @@ WITH "sq_rows" AS (
     CASE
       WHEN (COALESCE("event_table", 0) > 0)
       AND ("event_hour" >= CAST(CAST('1900-01-01 00:00:00' AS TIMESTAMP) AS TIMESTAMP)) THEN "event_hour"
-    END AS "hour",
-    (COALESCE("event_table", 0) > 0) OR ("status" > 0) AS "is_used"
+    END AS "hour"
   FROM "sq_rejoined" AS "t0"
+  WHERE
+    (COALESCE("event_table", 0) > 0) OR ("status" > 0)
 ), "sq_unit_values" AS (
   SELECT
     CAST(CAST(COALESCE("value_0", 0.0) > 0 AS INT) AS DOUBLE) AS "value_0",
     CASE WHEN COALESCE("value_1", 0.0) > 500.0 THEN 500.0 ELSE COALESCE("value_1", 0.0) END AS "value_1",
     "arm", "segment_0", "id", "time", "size", "tally_1_in_hour", "tally_1_in_windows", "tally_1_squares",
     "tally_1_cubes", "status", "hour"
-  FROM (
-    SELECT
-      "t1".*
-      EXCLUDE ("is_used")
-    FROM (
-      SELECT
-        *
-      FROM "sq_units_and_hours" AS "t0"
-      WHERE
-        "is_used"
-    ) AS "t1"
-  ) AS "t2"
+  FROM "sq_units_and_hours" AS "t0"
 ), "sq_cells" AS (
   /* The one GROUP BY over units: by arm, bucket and all segment columns. m0 is the first metric. */
   SELECT

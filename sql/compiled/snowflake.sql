@@ -80,24 +80,18 @@ WITH "sq_rows" AS (
   WHERE
     (("time" >= CAST('2025-02-03 00:00:00' AS TIMESTAMP_NTZ)) OR ("time" IS NULL))
     AND "id" IS NOT NULL
-), "sq_packed" AS (
-  /* The arm and segments travel as one text, until the cells are grouped. */
-  SELECT
-    "id", "time", "status", "size",
-    CONCAT(COALESCE(REPLACE("arm", '|', '|_'), ''), '|,', COALESCE(REPLACE("segment_0", '|', '|_'), '')) AS "labels"
-  FROM "sq_units" AS "t0"
 ), "sq_windows" AS (
   /* The period in which each value's events count. */
   SELECT
-    "id", "time", "status", "size", "labels",
+    "arm", "segment_0", "id", "time", "status", "size",
     "time" AS "opens_0",
     (DATEADD(SECOND, 604800, "time")) AS "closes_0"
-  FROM "sq_packed" AS "t0"
+  FROM "sq_units" AS "t0"
 ), "sq_attributed" AS (
   SELECT
-    "t4"."id", "t4"."time", "t4"."status", "t4"."size", "t4"."labels", "t4"."opens_0", "t4"."closes_0",
-    "t2"."event_id", "t2"."event_table", "t2"."event_local", "t2"."event_hour", "t2"."amount_0",
-    "t2"."amount_1"
+    "t4"."arm", "t4"."segment_0", "t4"."id", "t4"."time", "t4"."status", "t4"."size", "t4"."opens_0",
+    "t4"."closes_0", "t2"."event_id", "t2"."event_table", "t2"."event_local", "t2"."event_hour",
+    "t2"."amount_0", "t2"."amount_1"
   FROM (
     SELECT
       *
@@ -110,7 +104,7 @@ WITH "sq_rows" AS (
 ), "sq_unit_totals" AS (
   /* Each unit's events, and in the same pass each table's events by the hour. */
   SELECT
-    "id", "time", "status", "size", "labels", "event_table", "event_hour",
+    "id", "arm", "segment_0", "time", "status", "size", "event_table", "event_hour",
     SUM(CASE WHEN ("event_local" >= "opens_0") AND ("event_local" < "closes_0") THEN "amount_0" END) AS "value_0",
     SUM(CASE WHEN ("event_local" >= "opens_0") AND ("event_local" < "closes_0") THEN "amount_1" END) AS "value_1",
     COUNT(*) AS "events",
@@ -155,31 +149,27 @@ WITH "sq_rows" AS (
     ) AS "cubes"
   FROM "sq_attributed" AS "t0"
   GROUP BY
-    GROUPING SETS (("id", "time", "status", "size", "labels"), ("event_table", "event_hour"))
+    GROUPING SETS (("id", "arm", "segment_0", "time", "status", "size"), ("event_table", "event_hour"))
 ), "sq_units_and_hours" AS (
   SELECT
-    "id", "time", "size", "labels", "value_0", "value_1",
+    "id", "arm", "segment_0", "time", "size", "value_0", "value_1",
     CASE
-      WHEN (COALESCE("event_table", 0) > 0)
-      AND ("event_table" = 1)
+      WHEN ("event_table" = 1)
       AND ((COALESCE("event_table", 0) > 0) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
       THEN CAST("events" AS DOUBLE)
     END AS "tally_1_in_hour",
     CASE
-      WHEN (COALESCE("event_table", 0) > 0)
-      AND ("event_table" = 1)
+      WHEN ("event_table" = 1)
       AND ((COALESCE("event_table", 0) > 0) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
       THEN CAST("in_windows" AS DOUBLE)
     END AS "tally_1_in_windows",
     CASE
-      WHEN (COALESCE("event_table", 0) > 0)
-      AND ("event_table" = 1)
+      WHEN ("event_table" = 1)
       AND ((COALESCE("event_table", 0) > 0) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
       THEN CAST("squares" AS DOUBLE)
     END AS "tally_1_squares",
     CASE
-      WHEN (COALESCE("event_table", 0) > 0)
-      AND ("event_table" = 1)
+      WHEN ("event_table" = 1)
       AND ((COALESCE("event_table", 0) > 0) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ)))
       THEN CAST("cubes" AS DOUBLE)
     END AS "tally_1_cubes",
@@ -187,31 +177,21 @@ WITH "sq_rows" AS (
     CASE
       WHEN (COALESCE("event_table", 0) > 0) AND ("event_hour" >= CAST('1900-01-01 00:00:00' AS TIMESTAMP_NTZ))
       THEN "event_hour"
-    END AS "hour",
-    (COALESCE("event_table", 0) > 0) OR ("status" > 0) AS "is_used"
+    END AS "hour"
   FROM "sq_unit_totals" AS "t0"
+  WHERE
+    (COALESCE("event_table", 0) > 0) OR ("status" > 0)
 ), "sq_unit_values" AS (
   SELECT
-    "id", "time", "size", "labels",
+    "id", "arm", "segment_0", "time", "size",
     CAST(CAST(COALESCE("value_0", 0.0) > 0 AS INT) AS DOUBLE) AS "value_0",
     CASE WHEN COALESCE("value_1", 0.0) > 500.0 THEN 500.0 ELSE COALESCE("value_1", 0.0) END AS "value_1",
     "tally_1_in_hour", "tally_1_in_windows", "tally_1_squares", "tally_1_cubes", "status", "hour"
-  FROM (
-    SELECT
-      "t1".*
-      EXCLUDE ("is_used")
-    FROM (
-      SELECT
-        *
-      FROM "sq_units_and_hours" AS "t0"
-      WHERE
-        "is_used"
-    ) AS "t1"
-  ) AS "t2"
+  FROM "sq_units_and_hours" AS "t0"
 ), "sq_cells" AS (
   /* The one GROUP BY over units: by arm, bucket and all segment columns. m0 is the first metric. */
   SELECT
-    "status", "hour", "labels",
+    "status", "hour", "arm", "segment_0",
     CAST("time" AS DATE) AS "bucket_0",
     CASE
       WHEN (DATEADD(SECOND, 604800, "time")) < CAST(CONVERT_TIMEZONE('UTC', CURRENT_TIMESTAMP()) AS TIMESTAMP_NTZ)
@@ -231,15 +211,7 @@ WITH "sq_rows" AS (
     CASE WHEN MIN("value_1") = MAX("value_1") THEN 0 ELSE VAR_POP("value_1") END AS "m1_variance"
   FROM "sq_unit_values" AS "t0"
   GROUP BY
-    1, 2, 3, 4, 5
-), "sq_unpacked" AS (
-  SELECT
-    "status", "hour", "bucket_0", "bucket_1", "size", "tally_1_in_hour", "tally_1_in_windows",
-    "tally_1_squares", "tally_1_cubes", "latest", "m0_n", "m0_mean", "m0_variance", "m1_n", "m1_mean",
-    "m1_variance",
-    NULLIF(REPLACE(SPLIT_PART("labels", '|,', 1), '|_', '|'), '') AS "arm",
-    NULLIF(REPLACE(SPLIT_PART("labels", '|,', 2), '|_', '|'), '') AS "segment_0"
-  FROM "sq_cells" AS "t0"
+    1, 2, 3, 4, 5, 6
 ), "sq_labelled_cells" AS (
   SELECT
     IFF(
@@ -247,14 +219,15 @@ WITH "sq_rows" AS (
       CASE WHEN "arm" IS NULL THEN 5 WHEN NOT ("arm" IN ('control', 'green')) THEN 11 ELSE "status" END,
       "status"
     ) AS "status",
+    "arm",
+    COALESCE("segment_0", '(missing)') AS "segment_0",
     "bucket_0", "bucket_1", "size", "tally_1_in_hour", "tally_1_in_windows", "tally_1_squares",
     "tally_1_cubes",
     (CAST(DATE_PART(EPOCH_MICROSECOND, "latest") AS DOUBLE) / 1000000) AS "latest",
-    "m0_n", "m0_mean", "m0_variance", "m1_n", "m1_mean", "m1_variance", "arm",
-    COALESCE("segment_0", '(missing)') AS "segment_0",
+    "m0_n", "m0_mean", "m0_variance", "m1_n", "m1_mean", "m1_variance",
     CAST(FLOOR((CAST(DATE_PART(EPOCH_MICROSECOND, "hour") AS DOUBLE) / 1000000) / 3600) AS BIGINT) AS "bin",
     CAST("hour" AS DATE) AS "bin_bucket"
-  FROM "sq_unpacked" AS "t0"
+  FROM "sq_cells" AS "t0"
 ), "sq_layout" AS (
   /* Every pair of a topic (a metric, or last the count of units) and a segment (0 is everyone). */
   SELECT
