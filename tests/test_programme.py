@@ -10,7 +10,7 @@ import seqsql
 from seqsql import pipeline
 from tests import scheduling
 from tests.helpers import assert_same, database, keyed
-from tests.query.test_one_pass import operators
+from tests.query.test_one_pass import scanned
 from tests.worlds import DAY, ENTRIES, METRICS, SPRING, World, programme, tables
 
 
@@ -56,12 +56,7 @@ def test_each_table_is_read_once(tmp_path):
     con = database(**world.tables)
     sql = seqsql.compile(world.full_spec, connection=con, moments=True)
     for work in (lambda: seqsql.run(world.full_spec, connection=con), lambda: con.con.sql(sql).fetchall()):
-        scans = [
-            step["extra_info"]["Table"]
-            for step in operators(con, work, tmp_path)
-            if step["operator_type"] == "TABLE_SCAN"
-        ]
-        assert sorted(name.rpartition(".")[2] for name in scans) == ["exposures", "orders"]
+        assert scanned(con, work, tmp_path) == ["exposures", "orders"]
 
 
 def test_one_experiments_trouble_spares_the_others():

@@ -156,8 +156,7 @@ def test_one_query_reads_each_table_once(monkeypatch):
         spec("exposures", id="id", time="time"), events=events, metrics=metrics, runs=3, connection=database
     )
     (sql,) = queries
-    query = sqlglot.parse_one(sql, "duckdb")
-    read = [table.name for table in query.find_all(sqlglot.exp.Table)]
+    read = [table.name for table in sqlglot.parse_one(sql, "duckdb").find_all(sqlglot.exp.Table)]
     assert (read.count("exposures"), read.count("orders")) == (1, 1)
     steps = [name for name in read if name.startswith("sq_")]
     assert len(steps) == len(set(steps))

@@ -38,6 +38,15 @@ def operators(con, work, tmp_path):
         pending += pending.pop().get("children", [])
 
 
+def scanned(con, work, tmp_path):
+    """The name of the table in each scan."""
+    return sorted(
+        step["extra_info"]["Table"].rpartition(".")[2]
+        for step in operators(con, work, tmp_path)
+        if step["operator_type"] == "TABLE_SCAN"
+    )
+
+
 QUANTILES = {
     "median": {"column": "score", "quantile": 0.5},
     "p90": {"events": "orders", "column": "amount", "quantile": 0.9, "window": DAY},
@@ -178,9 +187,4 @@ def test_duckdb_turns_no_window_into_a_second_scan(tmp_path, world, as_sql):
     def work():
         return con.con.sql(sql).fetchall() if sql else seqsql.run(world.full_spec, connection=con)
 
-    scans = [
-        step["extra_info"]["Table"].rpartition(".")[2]
-        for step in operators(con, work, tmp_path)
-        if step["operator_type"] == "TABLE_SCAN"
-    ]
-    assert sorted(scans) == sorted(world.tables)
+    assert scanned(con, work, tmp_path) == sorted(world.tables)
